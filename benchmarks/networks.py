@@ -1,0 +1,148 @@
+"""The benchmark cases, and the same network built in each library."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+TAU = 10.0
+BETA = math.exp(-1 / TAU)
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    sizes: tuple[int, ...]  # a single size means one LIF layer with no weights
+    steps: int
+    batch: int
+    density: float | None = None  # the share of inputs that fire; None for analogue input
+    still: bool = False
+
+    def inputs(self) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        frame = (self.batch, self.sizes[0])
+        noise = torch.rand(frame if self.still else (self.steps, *frame), generator=generator)
+        if self.density is not None:
+            return noise.lt_(self.density)
+        return noise if self.still else noise.mul_(0.3).requires_grad_()
+
+    def linears(self, kind: type[torch.nn.Linear]) -> list[torch.nn.Linear]:
+        """The same weights for every library, scaled so that about a tenth of the neurons fire."""
+        torch.manual_seed(0)
+        layers = [kind(*pair) for pair in itertools.pairwise(self.sizes)]
+        for layer in layers:
+            layer.weight.data.mul_(2)
+            layer.bias.data.add_(0.1)
+        return layers
+
+
+CASES = {
+    "still": Case("784-1000-10, still image", (784, 1000, 10), 25, 128, still=True),
+    "sparse": Case("784-256-10, 5 % of inputs firing", (784, 256, 10), 100, 128, density=0.05),
+    "long": Case("700-128-20, 5 % of inputs firing", (700, 128, 20), 250, 32, density=0.05),
+    "layer": Case("One LIF layer of 256", (256,), 500, 32),
+}
+
+
+class Peer(torch.nn.Module):
+    """A peer's network, run layer by layer so that each product is one large call."""
+
+    def __init__(self, case: Case, make_neuron: Callable[[bool], torch.nn.Module], compiled: bool):
+        super().__init__()
+        self.case = case
+        self.linears = torch.nn.ModuleList(case.linears(torch.nn.Linear))
+        layers = max(1, len(self.linears))
+        self.neurons = torch.nn.ModuleList(make_neuron(compiled) for _ in range(layers))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.linears:
+            return self.neurons[0](x)
+        for linear, neuron in zip(self.linears, self.neurons, strict=True):
+            x = linear(x)
+            if x.dim() == 2:  # a still image passes the first layer once
+                x = x.expand(self.case.steps, -1, -1)
+            x = neuron(x)
+        return x
+
+
+class PeerNeuron(torch.nn.Module):
+    """A peer's LIF over a sequence. In blocks, `advance` is compiled for 25 steps at a time.
+
+    That is the middle way between no compilation and unrolling every step into one graph.
+    """
+
+    def __init__(self, blocks: bool):
+        super().__init__()
+        self.block = torch.compile(self.advance, dynamic=False) if blocks else None
+
+    def advance(self, currents: Tensor, potential: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def forward(self, currents: Tensor) -> Tensor:
+        potential = currents.new_zeros(currents.shape[1:])
+        if self.block is None:
+            return self.advance(currents, potential)[0]
+        pieces = []
+        for piece in currents.split(25):
+            spikes, potential = self.block(piece, potential)
+            pieces.append(spikes)
+        return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+
+
+class SnnTorchNeuron(PeerNeuron):
+    def __init__(self, blocks: bool):
+        import snntorch
+
+        super().__init__(blocks)
+        self.neuron = snntorch.Leaky(BETA, reset_mechanism="zero")
+
+    def advance(self, currents: Tensor, potential: Tensor) -> tuple[Tensor, Tensor]:
+        spikes = []
+        for current in currents.unbind():  # indexing would make the backward pass quadratic
+            fired, potential = self.neuron(current, potential)
+            spikes.append(fired)
+        return torch.stack(spikes), potential
+
+
+class SpikingJellyNeuron(PeerNeuron):
+    def __init__(self, blocks: bool):
+        from spikingjelly.activation_based import neuron, surrogate
+
+        super().__init__(blocks)
+        self.neuron = neuron.LIFNode(
+            tau=1 / (1 - BETA),
+            decay_input=False,
+            surrogate_function=surrogate.ATan(),
+            detach_reset=True,
+            step_mode="m",
+        )
+
+    def advance(self, currents: Tensor, potential: Tensor) -> tuple[Tensor, Tensor]:
+        self.neuron.v = potential
+        return self.neuron(currents), self.neuron.v
+
+
+def ours(case: Case) -> torch.nn.Module:
+    from snnlab import nn
+
+    # Reset to zero is the one reset on which all three libraries agree.
+    layers: list[torch.nn.Module] = [nn.Direct(case.steps)] if case.still else []
+    for linear in case.linears(nn.Linear):
+        layers += [linear, nn.LIF(TAU, reset="zero")]
+    return nn.Sequential(*layers) if layers else nn.LIF(TAU, reset="zero")
+
+
+PEERS = {"snnTorch": SnnTorchNeuron, "SpikingJelly": SpikingJellyNeuron}
+SETTINGS = ("eager", "compiled blocks", "compiled whole")
+
+
+def build(case: Case, library: str, setting: str) -> torch.nn.Module:
+    if library == "snnlab":
+        return ours(case)
+    network = Peer(case, PEERS[library], setting == "compiled blocks")
+    if setting == "compiled whole":
+        network.compile(dynamic=False)
+    return network

@@ -1,0 +1,53 @@
+"""The error for a user's mistake, and the checks that raise it."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+__all__ = ["InputError"]
+
+
+class InputError(ValueError):
+    """A mistake that the user can mend. The message names the cause and the cure."""
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    below: float | None = None,
+) -> float:
+    """Return `value` as a float if it is a finite number within the bounds."""
+    if (
+        isinstance(value, Real)
+        and not isinstance(value, bool)
+        and math.isfinite(result := float(value))
+        and (above is None or result > above)
+        and (least is None or result >= least)
+        and (below is None or result < below)
+    ):
+        return result
+    bounds = {"above": above, "of at least": least, "below": below}
+    wanted = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    raise InputError(f"{name} must be a finite number{wanted}, not {value!r}.")
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool):
+        return value
+    raise InputError(f"{name} must be true or false, not {value!r}.")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.")

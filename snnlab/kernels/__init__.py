@@ -1,0 +1,6 @@
+"""The loops over time: a torch reference, Numba for the CPU and Triton for CUDA.
+
+Nothing here is public. The layers in `snnlab.nn` pick a kernel by device and type.
+"""
+
+__all__: list[str] = []

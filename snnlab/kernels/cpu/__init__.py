@@ -1,0 +1,1 @@
+"""Numba kernels, compiled on first use and cached on disk."""

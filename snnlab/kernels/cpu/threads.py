@@ -1,0 +1,69 @@
+"""Runs a Numba function on as many threads as torch is allowed."""
+
+import os
+import threading
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numba
+import torch
+
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+inlined = numba.njit(inline="always", error_model="numpy")
+
+# Numba's fallback pool aborts if two Python threads enter it at once.
+_pool_lock = threading.Lock()
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def thread_count(pieces: int) -> int:
+    """How many threads to use for work that splits into `pieces`."""
+    if _forked:  # OpenMP does not survive a fork, and Numba kills a child that tries
+        return 1
+    return max(1, min(pieces, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+
+
+def _each_part(parts: int, *args: Any) -> None:
+    for part in numba.prange(parts):
+        body(part, parts, *args)  # type: ignore[name-defined]  # noqa: F821
+
+
+def threaded(function: Callable[..., None]) -> Callable[..., None]:
+    """Turn `function(part, parts, *args)` into `launch(parts, *args)`, one thread per part."""
+    body = compiled(function)
+    # Numba cannot cache a closure over a compiled function. So each kernel gets its own copy of
+    # the loop, with the body as a global, filed under the body's source so that edits reach it.
+    code = _each_part.__code__.replace(co_filename=function.__code__.co_filename)
+    loop = FunctionType(code, {"body": body, "numba": numba, "__name__": function.__module__})
+    loop.__qualname__ = f"{function.__name__}_threaded"
+    parallel = numba.njit(cache=True, nogil=True, parallel=True)(loop)
+
+    def launch(parts: int, *args: Any) -> None:
+        if parts == 1:
+            body(0, 1, *args)
+            return
+        with _pool_lock:
+            allowed = torch.get_num_threads()
+            numba.set_num_threads(parts)
+            # Starting Numba's pool resets the OpenMP thread count, which torch shares.
+            if torch.get_num_threads() != allowed:
+                torch.set_num_threads(allowed)
+            parallel(parts, *args)
+
+    return launch
+
+
+@inlined
+def share(count: int, part: int, parts: int) -> tuple[int, int]:
+    """The range of `count` items that falls to one part."""
+    return count * part // parts, count * (part + 1) // parts

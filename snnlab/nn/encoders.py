@@ -1,0 +1,97 @@
+"""Encoders turn a batch, `[B, ...]`, into a sequence, `[T, B, ...]`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.nn.layer import Layer
+from snnlab.nn.still import hold
+
+
+class Encoder(Layer):
+    """Gives `steps` steps of `dt` ms a call. The state for streaming is the steps given so far."""
+
+    def __init__(self, steps: int, dt: float = 1.0) -> None:
+        super().__init__()
+        self.steps = errors.whole("steps", steps)
+        self.dt = errors.number("dt", dt, above=0)
+
+    def encode(self, x: Tensor, start: int) -> Tensor:
+        """The steps from `start` on."""
+        raise NotImplementedError
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, int]:
+        start = state or 0
+        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+        return self.encode(x, start), start + self.steps
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}, dt={self.dt:g}"
+
+
+class Direct(Encoder):
+    """Feeds each value as a constant current: `x * dt` at every step.
+
+    The sequence is not copied, and the layers up to the first neurons work on it once.
+    """
+
+    def encode(self, x: Tensor, start: int) -> Tensor:
+        return hold(x if self.dt == 1 else x * self.dt, self.steps)
+
+
+class Poisson(Encoder):
+    """A value `x` from 0 to 1 fires at `x * max_rate` Hz: each step with chance `rate * dt`."""
+
+    def __init__(self, steps: int, dt: float = 1.0, max_rate: float = 500.0) -> None:
+        super().__init__(steps, dt)
+        self.max_rate = errors.number("max_rate", max_rate, above=0)
+        if self.max_rate * self.dt > 1000:
+            raise InputError(
+                f"max_rate {max_rate:g} Hz is more than a spike in each step of {dt:g} ms. "
+                f"Lower it to {1000 / dt:g}, or lower dt."
+            )
+
+    def encode(self, x: Tensor, start: int) -> Tensor:
+        _check_unit_range(self, x)
+        # Half precision has too few random values to give a low rate.
+        noise = torch.rand(self.steps, *x.shape, device=x.device, dtype=torch.float32)
+        return noise.lt_(x.detach().float() * (self.max_rate * self.dt / 1000)).to(x.dtype)
+
+
+class Latency(Encoder):
+    """A value `x` from 0 to 1 fires once, in step `round((1 - x) (steps - 1))`.
+
+    Values of `cutoff` and below stay silent.
+    """
+
+    def __init__(self, steps: int, dt: float = 1.0, cutoff: float = 0.0) -> None:
+        super().__init__(steps, dt)
+        self.cutoff = errors.number("cutoff", cutoff, least=0, below=1)
+
+    def encode(self, x: Tensor, start: int) -> Tensor:
+        _check_unit_range(self, x)
+        when = torch.where(x > self.cutoff, ((1 - x.float()) * (self.steps - 1)).round(), -1)
+        now = torch.arange(start, start + self.steps, device=x.device).view(-1, *[1] * x.dim())
+        return (now == when).to(x.dtype)
+
+
+class Frames(Layer):
+    """For data that has time already, such as binned events: `[B, T, ...]` to `[T, B, ...]`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+        return x.transpose(0, 1).contiguous()
+
+
+def _check_unit_range(encoder: Encoder, x: Tensor) -> None:
+    # On a GPU, reading the result back would stall every step.
+    if x.is_cpu and x.numel():
+        low, high = (float(bound) for bound in x.detach().aminmax())
+        if not -1e-3 <= low <= high <= 1 + 1e-3:
+            raise InputError(
+                f"{type(encoder).__name__} takes values from 0 to 1, not {low:g} to {high:g}. "
+                "Scale the input, or use the direct encoder."
+            )

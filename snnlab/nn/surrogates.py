@@ -1,0 +1,84 @@
+"""Spike functions: a step going forward, and a smooth stand-in for its slope going back."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.kernels import layout
+
+
+class Surrogate(torch.nn.Module):
+    """`surrogate(potential, threshold)` gives 1 where the potential is above the threshold.
+
+    For one of your own, subclass this and define `derivative`.
+    """
+
+    def derivative(self, potential: Tensor, threshold: Tensor) -> Tensor:
+        """The value to use for dS/dU."""
+        raise NotImplementedError(f"{type(self).__name__} must define derivative().")
+
+    def forward(self, potential: Tensor, threshold: Tensor | float = 1.0) -> Tensor:
+        if not isinstance(threshold, Tensor):
+            threshold = potential.new_full((), threshold)
+        return _Spike.apply(potential, threshold, self)
+
+
+class ArcTan(Surrogate):
+    """dS/dU = (alpha / 2) / (1 + (pi * alpha / 2 * (U - theta))^2), as in snnTorch."""
+
+    def __init__(self, alpha: float = 2.0) -> None:
+        super().__init__()
+        self.alpha = errors.number("alpha", alpha, above=0)
+
+    def derivative(self, potential: Tensor, threshold: Tensor) -> Tensor:
+        return self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * (potential - threshold)) ** 2)
+
+
+class FastSigmoid(Surrogate):
+    """dS/dU = 1 / (1 + slope * |U - theta|)^2."""
+
+    def __init__(self, slope: float = 25.0) -> None:
+        super().__init__()
+        self.slope = errors.number("slope", slope, above=0)
+
+    def derivative(self, potential: Tensor, threshold: Tensor) -> Tensor:
+        return 1 / (1 + self.slope * (potential - threshold).abs()) ** 2
+
+
+class Triangle(Surrogate):
+    """dS/dU = height * max(0, 1 - |U / theta - 1|)."""
+
+    def __init__(self, height: float = 0.3) -> None:
+        super().__init__()
+        self.height = errors.number("height", height, above=0)
+
+    def derivative(self, potential: Tensor, threshold: Tensor) -> Tensor:
+        return self.height * (1 - (potential / threshold - 1).abs()).clamp(min=0)
+
+
+def kernel_form(surrogate: Surrogate) -> tuple[int, float] | None:
+    """The surrogate as the tuned kernels take it, or None for a user's own, subclasses included."""
+    if type(surrogate) is ArcTan:
+        return layout.ARCTAN, surrogate.alpha
+    if type(surrogate) is FastSigmoid:
+        return layout.FAST_SIGMOID, surrogate.slope
+    if type(surrogate) is Triangle:
+        return layout.TRIANGLE, surrogate.height
+    return None
+
+
+class _Spike(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, potential: Tensor, threshold: Tensor, surrogate: Surrogate) -> Tensor:
+        ctx.save_for_backward(potential, threshold)
+        ctx.surrogate = surrogate
+        return (potential > threshold).to(potential.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
+        potential, threshold = ctx.saved_tensors
+        grad = grad * ctx.surrogate.derivative(potential, threshold)
+        return grad, -grad.sum_to_size(threshold.shape) if ctx.needs_input_grad[1] else None, None
