@@ -1,0 +1,10 @@
+defaults:
+  - _common
+  - _self_
+  - override /model/encoder: frames
+
+_target_: snnlab.data.NMNIST
+root: data
+steps: ${model.steps}
+duration: 300.0  # ms of each recording
+cache: null  # ~/.cache/snnlab unless given

@@ -1,0 +1,2 @@
+_target_: snnlab.nn.Direct
+_partial_: true

@@ -1,0 +1,2 @@
+_target_: snnlab.nn.Frames
+_partial_: true

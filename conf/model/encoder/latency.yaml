@@ -1,0 +1,3 @@
+_target_: snnlab.nn.Latency
+_partial_: true
+cutoff: 0.0

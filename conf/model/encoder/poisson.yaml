@@ -1,0 +1,3 @@
+_target_: snnlab.nn.Poisson
+_partial_: true
+max_rate: 500.0  # Hz

@@ -1,0 +1,14 @@
+_target_: snnlab.nn.IF
+_partial_: true
+threshold: 1.0
+reset: subtract  # or zero
+tau_synapse: null
+adaptation: 0.0
+tau_adaptation: null
+refractory: 0.0
+recurrent: false
+learn_tau: false
+learn_threshold: false
+per_neuron: false
+surrogate:
+  _target_: snnlab.nn.ArcTan  # or FastSigmoid, Triangle

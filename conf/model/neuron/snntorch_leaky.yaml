@@ -1,0 +1,4 @@
+_target_: snntorch.Leaky
+_partial_: true
+beta: 0.9
+threshold: 1.0

@@ -1,0 +1,4 @@
+defaults:
+  - override /model/readout: count
+
+_target_: snntorch.functional.ce_count_loss

@@ -1,0 +1,66 @@
+"""How much each layer of a network fires."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from snnlab import nn
+
+
+def neuron_layers(model: torch.nn.Module) -> dict[str, nn.Neuron]:
+    found = ((name, part) for name, part in model.named_modules() if isinstance(part, nn.Neuron))
+    return {short_name(name): part for name, part in found}
+
+
+def short_name(name: str) -> str:
+    return name.removeprefix("network.") or "neurons"
+
+
+class LayerActivity(NamedTuple):
+    rate: float
+    """The mean over the layer's neurons, in Hz."""
+    dead_fraction: float
+    """The share of neurons that never fired."""
+    spike_chance: float
+    """The share of steps in which a neuron fires."""
+
+    def fault(self) -> str | None:
+        """What is wrong with the layer, and the cure, or None if all is well."""
+        if self.spike_chance == 0:
+            return "is silent. Lower its threshold, raise its input, or give it more steps."
+        if self.spike_chance > 0.9:
+            return "fires at nearly every step. Raise its threshold, or lower the learning rate."
+        return None
+
+
+class Activity:
+    """Counts the spikes of every layer within `with Activity(model) as activity:`."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self._layers = {name: part for name, part in neuron_layers(model).items() if part.fires}
+        self._counts: dict[str, tuple[Any, int]] = {}
+        self._hooks: list[Any] = []
+
+    def __enter__(self) -> Self:
+        for name, layer in self._layers.items():
+            self._hooks.append(layer.register_forward_hook(functools.partial(self._count, name)))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()
+
+    def _count(self, name: str, layer: nn.Neuron, inputs: Any, spikes: Tensor) -> None:
+        total, steps = self._counts.get(name, (0, 0))
+        total = total + spikes.detach().sum((0, 1), dtype=torch.float32)
+        self._counts[name] = total, steps + len(spikes) * spikes.shape[1]
+
+    def layers(self) -> dict[str, LayerActivity]:
+        result = {}
+        for name, (total, steps) in self._counts.items():
+            chance, dt = float(total.mean()) / steps, getattr(self._layers[name], "dt", 1.0)
+            dead = float((total == 0).float().mean())
+            result[name] = LayerActivity(chance * 1000 / dt, dead, chance)
+        return result

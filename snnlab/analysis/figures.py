@@ -1,0 +1,97 @@
+"""Single plots. Each draws on `ax`, or on new pyplot axes if it is None, and returns them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def as_array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return np.asarray(values)
+
+
+def plot_raster(spikes: Any, ax: Axes | None = None, *, dt: float = 1.0, sample: int = 0) -> Axes:
+    """A mark for each spike of one sample of `[T, B, ...]`."""
+    ax, frames = axes(ax), as_array(spikes[:, sample])
+    frames = frames.reshape(len(frames), -1)
+    steps, neurons = frames.nonzero()
+    height = float(np.clip(150 / frames.shape[1], 1.5, 8))
+    ax.plot(steps * dt, neurons, "|", markersize=height, markeredgewidth=1.5, color="black")
+    ax.set(xlabel="Time (ms)", ylabel="Neuron", ylim=(-0.5, frames.shape[1] - 0.5))
+    ax.set_xlim(-dt / 2, (len(frames) - 0.5) * dt)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def plot_membrane(
+    potentials: Any, ax: Axes | None = None, *, dt: float = 1.0, threshold: float | None = None
+) -> Axes:
+    """A line for each neuron of `[T, ...]`."""
+    ax, values = axes(ax), as_array(potentials)
+    ax.plot(np.arange(len(values)) * dt, values.reshape(len(values), -1), linewidth=1)
+    if threshold is not None:
+        ax.axhline(threshold, color="grey", linestyle="--", linewidth=1)
+    ax.set(xlabel="Time (ms)", ylabel="Potential")
+    return ax
+
+
+def plot_weights(weights: Any, ax: Axes | None = None) -> Axes:
+    """Receptive fields, `[N, height, width]`, in a grid; or a matrix, `[outputs, inputs]`."""
+    ax, image = axes(ax), as_array(weights).astype(float)
+    signed, limit = image.min() < 0, float(np.quantile(np.abs(image), 0.999)) or 1.0
+    if image.ndim == 3:
+        count, height, width = image.shape
+        columns = math.ceil(math.sqrt(count))
+        padding = ((0, -count % columns), (0, 1), (0, 1))
+        tiles = np.pad(image, padding, constant_values=np.nan)
+        tiles = tiles.reshape(-1, columns, height + 1, width + 1).transpose(0, 2, 1, 3)
+        image = tiles.reshape(-1, columns * (width + 1))[:-1, :-1]
+        ax.set_axis_off()
+    else:
+        ax.set(xlabel="Input", ylabel="Neuron")
+    drawn = ax.imshow(
+        image,
+        cmap="RdBu_r" if signed else "magma",
+        vmin=-limit if signed else 0,
+        vmax=limit,
+        aspect="auto" if ax.axison else "equal",
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label="Weight")
+    return ax
+
+
+def plot_confusion(
+    labels: Any, predictions: Any, classes: Sequence[str], ax: Axes | None = None
+) -> Axes:
+    """Counts of true against predicted classes. A prediction of -1 is no answer."""
+    ax, predictions = axes(ax), as_array(predictions)
+    answers = [*classes, "none"] if (predictions < 0).any() else list(classes)
+    counts = np.zeros((len(classes), len(answers)), int)
+    np.add.at(counts, (as_array(labels), predictions), 1)
+    ax.imshow(counts, cmap="Blues")
+    ax.set(xlabel="Predicted", ylabel="True")
+    if len(classes) <= 20:
+        slant = {"rotation": 45, "ha": "right"} if max(map(len, classes)) > 3 else {}
+        ax.set_xticks(range(len(answers)), answers, parse_math=False, **slant)
+        ax.set_yticks(range(len(classes)), classes, parse_math=False)
+        for row, column in zip(*counts.nonzero(), strict=True):
+            count = counts[row, column]
+            colour = "white" if count > counts.max() / 2 else "black"
+            ax.text(column, row, count, ha="center", va="center", color=colour, fontsize=7)
+    return ax

@@ -1,0 +1,87 @@
+"""The standard figures of a clocked network: its spikes, potentials and weights."""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from snnlab import nn
+from snnlab.analysis.activity import neuron_layers, short_name
+from snnlab.analysis.figures import plot_membrane, plot_raster, plot_weights
+
+_PANELS, _RASTER_ROWS, _TRACES, _FIELDS = 8, 120, 10, 64
+
+
+def panels(count: int = 1, size: tuple[float, float] = (4.6, 3.8)) -> tuple[Figure, list[Axes]]:
+    """A figure that pyplot does not track, with `count` axes in rows of up to four."""
+    columns = min(count, 4)
+    rows = math.ceil(count / columns)
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return [n * count // min(count, most) for n in range(min(count, most))]
+
+
+@torch.no_grad()
+def activity_figures(model: torch.nn.Module, sample: Tensor) -> dict[str, Figure]:
+    """Rasters and membrane traces for `sample`, a batch of one."""
+    layers, currents = neuron_layers(model), {}
+
+    def keep(name: str, layer: nn.Neuron, inputs: Any) -> None:
+        currents[name] = inputs[0]
+
+    hooks = [v.register_forward_pre_hook(functools.partial(keep, k)) for k, v in layers.items()]
+    try:
+        model(sample)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    names = [list(currents)[n] for n in _spread(len(currents), _PANELS)]
+    traces = {name: layers[name].trace(currents[name]) for name in names}
+    firing = [name for name in names if layers[name].fires]
+    figures = {}
+    if firing:
+        figures["rasters"], axes = panels(len(firing))
+        for name, ax in zip(firing, axes, strict=True):
+            spikes = traces[name][0].flatten(2)
+            shown = _spread(spikes.shape[2], _RASTER_ROWS)
+            plot_raster(spikes[:, :, shown], ax, dt=getattr(layers[name], "dt", 1.0))
+            ax.set_title(f"{name}: {len(shown)} of {spikes.shape[2]} neurons")
+    if names:
+        figures["membranes"], axes = panels(len(names))
+        for name, ax in zip(names, axes, strict=True):
+            potentials = traces[name][1].flatten(1)
+            level = getattr(layers[name], "threshold", None)
+            plot_membrane(
+                potentials[:, _spread(potentials.shape[1], _TRACES)],
+                ax,
+                dt=getattr(layers[name], "dt", 1.0),
+                threshold=level if isinstance(level, float) else None,
+            ).set_title(name)
+    return figures
+
+
+def weight_figures(model: torch.nn.Module, input_shape: tuple[int, ...]) -> dict[str, Figure]:
+    """Each layer's weights. Those that see the image itself are drawn in its shape."""
+    weights = [
+        (short_name(name).removesuffix(".weight"), weight.detach())
+        for name, weight in model.named_parameters()
+        if name.endswith("weight") and weight.dim() > 1
+    ]
+    if not weights:
+        return {}
+    figure, axes = panels(min(len(weights), _PANELS))
+    for n, ax in zip(_spread(len(weights), _PANELS), axes, strict=True):
+        name, weight = weights[n]
+        if n == 0 and len(input_shape) == 3 and weight.shape[1:] == (math.prod(input_shape),):
+            weight = weight.unflatten(1, input_shape)
+        if weight.dim() == 4:
+            weight = weight.flatten(0, 1)[:_FIELDS]
+        plot_weights(weight if weight.dim() == 3 else weight.flatten(1), ax).set_title(name)
+    return {"weights": figure}

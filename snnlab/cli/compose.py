@@ -1,0 +1,77 @@
+"""Composes the config of each job with Hydra, and puts its complaints in plain words."""
+
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import ConfigCompositionException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from snnlab.cli import arguments
+from snnlab.cli.folder import default_folder
+from snnlab.cli.messages import first_line
+from snnlab.cli.usage import CONF
+from snnlab.errors import InputError
+
+
+def run_jobs(words: Sequence[str]) -> None:
+    OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True, use_cache=True)
+    sweep = bool({"-m", "--multirun"} & set(words))
+    argv = [sys.argv[0], *(_quoted(word, sweep) for word in words)]
+    try:
+        # Hydra reads the arguments from sys.argv, and raises errors only if this variable is set.
+        with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONF), "train", version_base="1.3")(_job)()
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        options = [option for option in error.options or [] if not option.startswith("_")]
+        cure = arguments.suggestion(name, options) or f" Choose from {', '.join(options)}."
+        raise InputError(f"There is no {group or 'config'} named {name!r}.{cure}") from error
+    except ConfigCompositionException as error:
+        if not (found := re.search(r"Could not override '(.+?)'", str(error))):
+            raise
+        raise InputError(
+            f"This experiment has no setting {found[1]!r}. List the settings with --cfg job, "
+            f"or add a new one with +{found[1]}=VALUE."
+        ) from error
+    except yaml.YAMLError as error:
+        raise InputError(f"A config is not valid YAML: {' '.join(str(error).split())}") from error
+    except ValueError as error:
+        if not first_line(error).startswith("Top level config"):
+            raise
+        raise InputError(f"A config file must hold keys and values: {first_line(error)}") from error
+
+
+def _sweep_folder(output_dir: Any, experiment: str) -> str:
+    return str(Path(str(output_dir)).expanduser() if output_dir else default_folder(experiment))
+
+
+def _quoted(word: str, sweep: bool) -> str:
+    key, value = arguments.split(word)
+    if key not in arguments.TEXT_KEYS or value == "null" or arguments.is_quoted(value):
+        return word
+    pieces = value.split(",") if sweep and key != "output_dir" else [value]
+    escaped = (re.sub(r"(\\*)('|$)", r"\1\1\2", piece).replace("'", r"\'") for piece in pieces)
+    return word.partition("=")[0] + "=" + ",".join(f"'{piece}'" for piece in escaped)
+
+
+def _job(composed: DictConfig) -> float | None:
+    job = HydraConfig.get()
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    config["experiment"] = job.runtime.choices["experiment"]
+    config["overrides"] = list(job.overrides.task)
+    arguments.apply_to_all_stages(config, (arguments.split(word)[0] for word in job.overrides.task))
+    if job.mode == RunMode.MULTIRUN:
+        config["output_dir"] = job.runtime.output_dir
+
+    from snnlab.cli.training import start
+
+    return start(config).get("val/accuracy")  # what a search would maximise

@@ -1,0 +1,69 @@
+"""The folders that runs and evaluations write to."""
+
+import itertools
+import json
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from snnlab.errors import InputError
+from snnlab.files import replacing
+
+RUN_FILES = ("config.yaml", "metrics.json", "checkpoints", "tensorboard")
+EVALUATION_FILES = ("metrics.json", "predictions.csv", "figures")
+
+
+def new_folder(path: Path) -> Path:
+    """Make `path`, or the first of `path-2`, `path-3` and so on that is free."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(1):
+        candidate = path if number == 1 else path.with_name(f"{path.name}-{number}")
+        try:
+            candidate.mkdir()
+            return candidate
+        except FileExistsError:
+            continue
+    raise AssertionError
+
+
+def default_folder(experiment: str) -> Path:
+    return new_folder(Path("outputs", experiment, time.strftime("%Y-%m-%d_%H-%M-%S")))
+
+
+def check_free(folder: Path, names: tuple[str, ...], overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"output_dir {folder} is a file. Name a folder.")
+    if not overwrite and any((folder / name).exists() for name in names):
+        raise InputError(
+            f"{folder} already holds results. Choose another output_dir, or add overwrite=true."
+        )
+
+
+def claim_run_folder(config: dict[str, Any], overwrite: bool) -> Path:
+    """Take the run's folder. Of two runs that start at once, only one gets it."""
+    if config["output_dir"] is None:
+        folder = default_folder(config["experiment"])
+    else:
+        folder = Path(str(config["output_dir"])).expanduser()
+    check_free(folder, RUN_FILES, overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in (folder / name for name in RUN_FILES if overwrite):
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    try:
+        (folder / "config.yaml").touch(exist_ok=False)
+    except FileExistsError:
+        check_free(folder, RUN_FILES, overwrite=False)
+    return folder
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> None:
+    with replacing(folder / "config.yaml") as path:
+        path.write_text(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def write_metrics(folder: Path, metrics: dict[str, float]) -> None:
+    with replacing(folder / "metrics.json") as path:
+        path.write_text(json.dumps(metrics, indent=2) + "\n", "utf-8")

@@ -1,0 +1,96 @@
+"""What the commands print: the log, a short message for a mistake, and the summary."""
+
+import contextlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from snnlab.errors import InputError
+
+log = logging.getLogger("snnlab")
+
+# Lightning's advice that does not apply to data in memory, or that names settings we do not have.
+_NOISE = (
+    ".*does not have many workers",
+    ".*is smaller than the logging interval",
+    ".*LeafSpec",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*`configure_optimizers` returned `None`",
+    ".*`LightningModule.configure_optimizers` returned `None`",
+    ".*Total length of `DataLoader` across ranks is zero",
+    ".*module\\(s\\) in eval mode at the start of training",
+    ".*Be aware that when using `ckpt_path`",
+)
+
+
+class Stopped(Exception):
+    """A run ends early. The message says how to go on."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class _Terminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), flush=True)  # the progress bar swaps stdout, so look it up anew
+
+
+def first_line(error: BaseException) -> str:
+    lines = str(error).strip().splitlines()
+    return lines[0].strip() if lines else type(error).__name__
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Print the log, and end with a short message if the user has made a mistake."""
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    handler, before = _Terminal(), (log.level, log.propagate)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            for pattern in _NOISE:
+                warnings.filterwarnings("ignore", pattern)
+            yield
+    except (InputError, OSError, HydraException, OmegaConfBaseException, Stopped) as error:
+        if os.environ.get("SNNLAB_TRACEBACK"):
+            raise
+        print(_explain(error), file=sys.stderr)
+        raise SystemExit(getattr(error, "status", 1)) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
+    finally:
+        log.removeHandler(handler)
+        log.level, log.propagate = before
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, Stopped):
+        return str(error)
+    if isinstance(error, InputError):
+        return f"Error: {error}"
+    if isinstance(error, OSError):
+        where = f": {error.filename}" if error.filename else ""
+        return f"Error: {error.strerror or error}{where}. Check the path, its rights and the disk."
+    where = f"In {key}: " if (key := getattr(error, "full_key", None)) else ""
+    return f"Error: {where}{first_line(error).rstrip('.')}. See --help for how to write settings."
+
+
+def summarise(metrics: dict[str, float], paths: dict[str, Path]) -> None:
+    rows = {}
+    for key, value in metrics.items():
+        if key.endswith("accuracy"):
+            rows[key] = f"{100 * value:.2f} %"
+        elif key.endswith(("samples_per_second", "unanswered")) or key == "seconds":
+            rows[key] = f"{value:,.0f}"
+    rows |= {name: str(path) for name, path in paths.items()}
+    width = max(map(len, rows))
+    log.info("\n%s", "\n".join(f"{name:{width}}  {text}" for name, text in rows.items()))

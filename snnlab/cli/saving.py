@@ -1,0 +1,98 @@
+"""When a run saves: after each epoch, within long ones, and when it is told to stop."""
+
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from torch import Tensor
+
+from snnlab.cli.checkpoint import Record
+from snnlab.tasks.progress import Diverged
+
+
+class Signalled(Exception):
+    """The run has saved after Ctrl-C or SIGTERM. The argument is the signal's number."""
+
+
+class Saver(Checkpoint):
+    """Writes `last.ckpt` and `best.ckpt`. Best is by validation accuracy; a later epoch wins a tie.
+
+    The best weights are kept in `last.ckpt` too, so that it is all that resuming needs.
+    """
+
+    def __init__(self, folder: Path, record: Record, seconds: float) -> None:
+        self.last, self.best = (folder / "checkpoints" / f"{n}.ckpt" for n in ("last", "best"))
+        self.record, self.seconds = record, seconds
+        self.best_weights: dict[str, Tensor] = {}
+        self.best_metrics: dict[str, float] = {}
+        self._saved_at = time.monotonic()
+        self._signal = 0
+        self._handlers: dict[int, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"weights": self.best_weights, "metrics": self.best_metrics}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best_weights, self.best_metrics = state_dict["weights"], state_dict["metrics"]
+
+    def on_save_checkpoint(self, trainer: Trainer, task: LightningModule, checkpoint: Any) -> None:
+        checkpoint["snnlab"] = self.record.entry()
+
+    def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._note_signal)
+
+    def _note_signal(self, number: int, frame: Any) -> None:
+        if self._signal:  # asked twice
+            raise Signalled(number)
+        self._signal = number
+
+    def restore_signals(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
+        self.restore_signals()
+
+    def on_exception(self, trainer: Trainer, task: LightningModule, exception: Any) -> None:
+        self.restore_signals()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, task: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        due = self._signal or time.monotonic() - self._saved_at >= self.seconds
+        # Gradients that are still being accumulated are not saved, and the epoch's end is near.
+        whole = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
+        if due and whole and batch_idx + 1 < trainer.num_training_batches:
+            self._save_last(trainer, task)
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        metrics = {k: float(v) for k, v in trainer.callback_metrics.items() if k.startswith("val/")}
+        if metrics["val/accuracy"] >= self.best_metrics.get("val/accuracy", 0):
+            _check_finite(task)
+            self.best_metrics = metrics | {"best_epoch": trainer.current_epoch + 1}
+            self.best_weights = {k: v.to("cpu", copy=True) for k, v in task.state_dict().items()}
+            trainer.save_checkpoint(self.best, weights_only=True)
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        self._save_last(trainer, task)
+
+    def _save_last(self, trainer: Trainer, task: LightningModule) -> None:
+        _check_finite(task)
+        trainer.save_checkpoint(self.last, weights_only=False)
+        self._saved_at = time.monotonic()
+        if self._signal:
+            raise Signalled(self._signal)
+
+
+def _check_finite(task: torch.nn.Module) -> None:
+    # A neuron whose potential is NaN just stays silent, so the loss may not show it.
+    for name, value in task.state_dict().items():
+        if value.is_floating_point() and not value.isfinite().all():
+            raise Diverged(f"{name.removeprefix('model.')} turned NaN or infinite")

@@ -1,0 +1,77 @@
+"""Checks that a stored config names only code that is safe to run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import hydra
+import torch
+from lightning import LightningDataModule
+
+from snnlab.data import Augment
+from snnlab.errors import InputError
+
+_PACKAGES = (
+    "snnlab",
+    "snntorch",
+    "torch.nn",
+    "torch.optim",
+    "torchvision.models",
+    "torchvision.transforms",
+)
+_KINDS = (
+    torch.nn.Module,
+    torch.optim.Optimizer,
+    torch.optim.lr_scheduler.LRScheduler,
+    LightningDataModule,
+    Augment,
+)
+
+
+def check_config(node: Any, allow: Sequence[str]) -> None:
+    if isinstance(node, dict):
+        if "_target_" in node and not _trusted(target := str(node["_target_"]), allow):
+            raise InputError(
+                f"The checkpoint names {target!r}, which would be run on opening. "
+                f"If you trust that code, add allow={target.partition('.')[0]}."
+            )
+        node = [*node, *node.values()]
+    if isinstance(node, list):
+        for item in node:
+            check_config(item, allow)
+    elif isinstance(node, str) and "${" in node:
+        raise InputError(
+            f"The checkpoint's config holds the interpolation {node!r}, which snnlab never stores. "
+            "Ask for the file as train.py wrote it."
+        )
+    elif not isinstance(node, str | int | float | None):
+        raise InputError("The checkpoint's config is not plain data. Use one that train.py wrote.")
+
+
+def _within(name: str, packages: Sequence[str]) -> bool:
+    return any(name == package or name.startswith(f"{package}.") for package in packages)
+
+
+def _trusted(target: str, allow: Sequence[str]) -> bool:
+    if _within(target, allow):
+        return True
+    if not _within(target, _PACKAGES) or "._" in target:
+        return False
+    try:
+        found = hydra.utils.get_object(target)
+    except ImportError as error:
+        raise InputError(
+            f"The checkpoint names {target!r}, which is not installed. Upgrade its package."
+        ) from error
+    # A dotted path can wander out of a package through its imports, so ask where it ends.
+    home, name = getattr(found, "__module__", None) or "", getattr(found, "__name__", "")
+    if not _within(home, _PACKAGES):
+        return False
+    if isinstance(found, type):
+        return issubclass(found, _KINDS) or home == "snntorch.functional.loss"
+    if _within(home, ["torchvision.models"]):
+        import torchvision
+
+        return name in torchvision.models.list_models()
+    if _within(home, ["snnlab.models", "snnlab.tasks"]):
+        return name in hydra.utils.get_object(".".join(home.split(".")[:2])).__all__
+    return home == "snntorch.surrogate"

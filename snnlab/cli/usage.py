@@ -1,0 +1,40 @@
+"""The text of `--help`."""
+
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the configs inside the package, and a checkout has them beside it.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_TRAIN = """Train a spiking network.
+
+  train.py                              the default experiment, on embedded digits
+  train.py experiment=NAME [seed=N] [output_dir=DIR] [data.root=DIR] [trainer.max_epochs=N] ...
+  train.py resume=DIR/checkpoints/last.ckpt
+  train.py --multirun seed=0,1,2
+  train.py experiment=NAME --cfg job    print every setting, and stop
+  train.py --config-dir DIR experiment=NAME      your own DIR/experiment/NAME.yaml
+
+Experiments:
+{experiments}
+
+Groups, chosen as in model/neuron=if:
+{groups}"""
+
+EVALUATE = """Evaluate a checkpoint, and write metrics.json, predictions.csv and figures.
+
+  evaluate.py checkpoint=FILE [output_dir=DIR] [data.root=DIR]
+
+Also: other data.* settings, trainer.accelerator, trainer.precision, overwrite=true, and
+allow=PACKAGE to let the checkpoint name classes of a package that you trust."""
+
+
+def for_train() -> str:
+    experiments, groups = [], []
+    for file in sorted((CONF / "experiment").glob("[!_]*.yaml")):
+        summary = file.read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
+        experiments.append(f"  {file.stem:22}{summary}")
+    for folder in sorted({file.parent for file in CONF.glob("*/**/*.yaml")} - {CONF / "experiment"}):
+        names = ", ".join(sorted(file.stem for file in folder.glob("[!_]*.yaml")))
+        groups.append(f"  {folder.relative_to(CONF).as_posix():22}{names}")
+    return _TRAIN.format(experiments="\n".join(experiments), groups="\n".join(groups))

@@ -1,0 +1,8 @@
+"""Lightning data modules and file readers."""
+
+from snnlab.data.augment import Augment
+from snnlab.data.images import MNIST, Digits, FashionMNIST
+from snnlab.data.module import DataModule, Samples
+from snnlab.data.nmnist import NMNIST
+
+__all__ = ["MNIST", "NMNIST", "Augment", "DataModule", "Digits", "FashionMNIST", "Samples"]

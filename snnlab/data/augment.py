@@ -1,0 +1,60 @@
+"""Random changes to a batch of images, drawn anew for each sample."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from snnlab import errors
+from snnlab.errors import InputError
+
+
+class Augment:
+    """Acts on the last two dimensions, and alike on all channels and frames of a sample.
+
+    torchvision's transforms draw once for a whole batch, or are slow a sample at a time.
+
+    Args:
+        shift: Move by up to this many whole pixels each way.
+        flip: Mirror half of the samples left to right.
+        rotate: Turn by up to this many degrees.
+        zoom: Scale by up to this share, such as 0.1.
+    """
+
+    def __init__(
+        self, shift: int = 0, flip: bool = False, rotate: float = 0.0, zoom: float = 0.0
+    ) -> None:
+        self.shift = errors.whole("shift", shift, least=0)
+        self.flip = errors.flag("flip", flip)
+        self.rotate = errors.number("rotate", rotate, least=0)
+        self.zoom = errors.number("zoom", zoom, least=0, below=1)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if any(vars(self).values()) and (len(shape) < 3 or self.shift >= min(shape[-2:])):
+            raise InputError(
+                f"Samples of shape {list(shape)} are not images that data.augment can change. "
+                "Lower data.augment.shift, or set data.augment=null."
+            )
+
+    def __call__(self, batch: Tensor, generator: np.random.Generator) -> Tensor:
+        if not any(vars(self).values()):
+            return batch
+        count, (height, width) = len(batch), batch.shape[-2:]
+        images = batch.reshape(count, -1, height, width)
+        if self.flip:
+            mirrored = torch.from_numpy(generator.random((count, 1, 1, 1)) < 0.5)
+            images = torch.where(mirrored, images.flip(-1), images)
+        if self.rotate or self.zoom:
+            angle = np.radians(generator.uniform(-self.rotate, self.rotate, count))
+            scale = generator.uniform(1 - self.zoom, 1 + self.zoom, count)
+            cos, sin, zero = np.cos(angle) / scale, np.sin(angle) / scale, np.zeros(count)
+            rows = np.stack([cos, -sin * height / width, zero, sin * width / height, cos, zero], 1)
+            matrices = torch.from_numpy(rows).view(count, 2, 3).to(images.dtype)
+            grid = functional.affine_grid(matrices, list(images.shape), align_corners=False)
+            images = functional.grid_sample(images, grid, align_corners=False)
+        if self.shift:
+            padded = functional.pad(images, (self.shift,) * 4).numpy()
+            windows = np.lib.stride_tricks.sliding_window_view(padded, (height, width), (2, 3))
+            down, right = generator.integers(0, 2 * self.shift + 1, (2, count))
+            images = torch.from_numpy(windows[np.arange(count), :, down, right])
+        return images.reshape(batch.shape)

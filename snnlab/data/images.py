@@ -1,0 +1,76 @@
+"""Small image sets. Pixels run from 0 to 1, and a sample is `[1, height, width]`."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data.module import DataModule, Samples
+from snnlab.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Digits(DataModule):
+    """The 1,797 digits of 8 x 8 pixels inside scikit-learn. `test` is the share held out."""
+
+    def __init__(self, test: float = 0.2, **options: Any) -> None:
+        super().__init__(**options)
+        self.test = errors.number("test", test, above=0, below=1)
+
+    def read(self) -> tuple[Samples, Samples]:
+        from sklearn.datasets import load_digits
+
+        digits = load_digits()
+        self.classes = [str(name) for name in digits.target_names]
+        images = torch.from_numpy(digits.images / 16).float()[:, None]
+        return Samples(images, torch.from_numpy(digits.target)).split(self.test, self.split_seed)
+
+
+class MNIST(DataModule):
+    """Handwritten digits, read from `root/MNIST/raw`, or downloaded there by torchvision."""
+
+    _name = "MNIST"
+
+    def __init__(self, root: str | Path = "data", **options: Any) -> None:
+        super().__init__(**options)
+        self.root = Path(str(root)).expanduser()
+
+    def read(self) -> tuple[Samples, Samples]:
+        return self._part(train=True), self._part(train=False)
+
+    def preprocess(self, inputs: Tensor) -> Tensor:
+        return inputs.float().div_(255)
+
+    def _part(self, train: bool) -> Samples:
+        import torchvision
+
+        kind, folder = getattr(torchvision.datasets, self._name), self.root / self._name / "raw"
+        missing = [name for name, _ in kind.resources if not (folder / Path(name).stem).is_file()]
+        if missing:
+            log.info("Downloading %s to %s", self._name, folder)
+        try:
+            part = kind(self.root, train=train, download=bool(missing))
+            if part.data.dim() != 3 or len(part.data) != len(part.targets):
+                raise ValueError("the images and labels do not match")
+        except Exception as error:  # torchvision's reader raises whatever its input provokes
+            if missing:
+                raise InputError(
+                    f"{self._name} is not in {folder}, and downloading it there failed. Check the "
+                    f"connection, or set data.root to the folder that holds {self._name}/raw."
+                ) from error
+            raise InputError(
+                f"The {self._name} files in {folder} are truncated or damaged. "
+                "Delete that folder to download them again."
+            ) from error
+        self.classes = [name.split(" - ")[0] for name in part.classes]  # "0 - zero"
+        return Samples(part.data[:, None], part.targets)
+
+
+class FashionMNIST(MNIST):
+    """Clothes, read from `root/FashionMNIST/raw`, or downloaded there by torchvision."""
+
+    _name = "FashionMNIST"

@@ -1,0 +1,169 @@
+"""What every data module shares: splits, batches and augmentation."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from snnlab import errors
+from snnlab.data.augment import Augment
+from snnlab.errors import InputError
+
+
+class Samples(NamedTuple):
+    """`inputs[rows]` and their class numbers, `labels[rows]`. All of them if `rows` is None.
+
+    A split is a list of rows, so that inputs mapped from a file are never copied whole.
+    """
+
+    inputs: Tensor
+    labels: Tensor
+    rows: Tensor | None = None
+
+    @property
+    def indices(self) -> Tensor:
+        return torch.arange(len(self.labels)) if self.rows is None else self.rows
+
+    def split(self, share: float, seed: int) -> tuple["Samples", "Samples"]:
+        """The rest, and about `share` of every class. A class always keeps one in the rest."""
+        rows = self.indices
+        labels, generator = self.labels[rows].numpy(), np.random.default_rng(seed)
+        held = np.zeros(len(rows), bool)
+        for label in np.unique(labels):
+            members = generator.permutation(np.flatnonzero(labels == label))
+            count = max(round(share * len(members)), share > 0)
+            held[members[: min(count, len(members) - 1)]] = True
+        return self._replace(rows=rows[~held]), self._replace(rows=rows[held])
+
+
+class DataModule(LightningDataModule):
+    """Batches of `(inputs, labels)`. For data of your own, subclass this and define `read`.
+
+    Args:
+        batch_size: Samples in a batch.
+        validation: The share of the training set that is held out to choose the best epoch.
+        split_seed: Seeds the splits. It is apart from the run's seed, so runs are comparable.
+        num_workers: Processes that load batches. 0 is fastest for data held in memory.
+        augment: Random changes to training images.
+    """
+
+    classes: list[str]
+    """The class names, by number. `read` sets them."""
+
+    def __init__(
+        self,
+        batch_size: int = 128,
+        validation: float = 0.1,
+        split_seed: int = 0,
+        num_workers: int = 0,
+        augment: Augment | None = None,
+    ) -> None:
+        super().__init__()
+        self.batch_size = errors.whole("batch_size", batch_size)
+        self.validation = errors.number("validation", validation, least=0, below=1)
+        self.split_seed = errors.whole("split_seed", split_seed, least=0)
+        self.num_workers = errors.whole("num_workers", num_workers, least=0)
+        self.augment = augment
+        self.order_seed = 0
+        self.splits: dict[str, Samples] = {}
+
+    def read(self) -> tuple[Samples, Samples]:
+        """The training set and the test set."""
+        raise NotImplementedError(f"{type(self).__name__} must define read().")
+
+    def preprocess(self, inputs: Tensor) -> Tensor:
+        """Turn a batch as it is stored into what the network takes."""
+        return inputs.float()
+
+    def setup(self, stage: str = "fit") -> None:
+        if self.splits:
+            return
+        train, test = self.read()
+        for name, samples in (("training", train), ("test", test)):
+            if not len(samples.indices):
+                raise InputError(f"The {name} set is empty. Check the data's path and settings.")
+        train, held = train.split(self.validation, self.split_seed)
+        self.splits = {"train": train, "val": held, "test": test}
+        if self.augment is not None:
+            self.augment.check(self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one sample as the network takes it."""
+        return tuple(self.preprocess(self.splits["test"].inputs[:1]).shape[1:])
+
+    def size(self, split: str) -> int:
+        return len(self.splits[split].indices)
+
+    def batches(self, split: str, limit: int | None = None) -> DataLoader:
+        """A split in its own order, or `limit` samples spread evenly over it. Not augmented."""
+        rows = self.splits[split].indices
+        if limit is not None and limit < len(rows):
+            rows = rows[torch.arange(limit) * len(rows) // limit]
+        return self._loader(split, list(rows.split(self.batch_size)) if len(rows) else [])
+
+    def _loader(self, split: str, batches: list[Tensor]) -> DataLoader:
+        # With a generator of its own, a loader leaves the run's random numbers alone.
+        return DataLoader(
+            _Rows(self, split),
+            batch_size=None,
+            sampler=batches,
+            num_workers=self.num_workers,
+            generator=torch.Generator(),
+        )
+
+    def train_dataloader(self) -> Any:
+        return _Epochs(self)
+
+    def val_dataloader(self) -> DataLoader:
+        return self.batches("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self.batches("test")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "trainer": None}  # workers that are spawned need only the data
+
+
+class _Rows(Dataset):
+    """Indexed by a whole batch of rows, which is far faster than collating single samples."""
+
+    def __init__(self, data: DataModule, split: str) -> None:
+        self.data, self.samples = data, data.splits[split]
+
+    def __getitem__(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        inputs = self.samples.inputs.index_select(0, rows)
+        return self.data.preprocess(inputs), self.samples.labels[rows]
+
+
+class _Epochs:
+    """Shuffled, augmented batches that depend only on the seed and the trainer's position.
+
+    So a run that resumes within an epoch sees exactly the batches that it had still to see.
+    """
+
+    def __init__(self, data: DataModule) -> None:
+        self.data, self.passes = data, 0
+
+    def __len__(self) -> int:
+        size, batch = self.data.size("train"), self.data.batch_size
+        # A last batch of one would fail in batch norm, so it joins the one before.
+        return max(1, -(-size // batch) - (batch > 1 and size % batch == 1))
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        data, epoch, done = self.data, self.passes, 0
+        if data.trainer is not None and data.trainer.training:
+            epoch = data.trainer.current_epoch
+            done = data.trainer.fit_loop.epoch_loop.batch_idx + 1
+        self.passes += 1
+        rows = data.splits["train"].indices
+        rows = rows[np.random.default_rng((data.order_seed, epoch)).permutation(len(rows))]
+        batches = rows.tensor_split([data.batch_size * n for n in range(1, len(self))])
+        for index, (inputs, labels) in enumerate(data._loader("train", list(batches[done:])), done):
+            if data.augment is not None:
+                inputs = data.augment(inputs, np.random.default_rng((data.order_seed, epoch, index)))
+            yield inputs, labels

@@ -1,0 +1,73 @@
+"""N-MNIST: digits seen by a moving event camera (Orchard and others, 2015)."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from snnlab import errors
+from snnlab.data.cache import cached_rows
+from snnlab.data.module import DataModule, Samples
+from snnlab.errors import InputError
+
+SIDE = 34
+_OVERFLOW = 240  # a y that marks a carry of 2^13 microseconds, not an event
+
+
+def read_events(path: Path) -> tuple[np.ndarray, ...]:
+    """The x, y, polarity and time in microseconds of each event in a `.bin` file."""
+    raw = np.fromfile(path, np.uint8)
+    if len(raw) % 5 or not len(raw):
+        raise InputError(f"{path} is truncated: an event is 5 bytes. Replace or remove the file.")
+    x, y, high, middle, low = raw.reshape(-1, 5).astype(np.int64).T
+    time = ((high & 127) << 16 | middle << 8 | low) + (np.cumsum(y == _OVERFLOW) << 13)
+    return tuple(field[y != _OVERFLOW] for field in (x, y, high >> 7, time))
+
+
+class NMNIST(DataModule):
+    """Event counts, `[steps, 2, 34, 34]`, from `root/NMNIST/{Train,Test}/DIGIT/*.bin`.
+
+    The first `duration` ms of a recording are cut into `steps` frames, once: the result is kept
+    in the folder `cache`, which is `~/.cache/snnlab` unless given. A count stops at 255.
+    """
+
+    def __init__(
+        self,
+        root: str | Path = "data",
+        steps: int = 10,
+        duration: float = 300.0,
+        cache: str | Path | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.root, self.cache = Path(str(root)).expanduser(), cache
+        self.steps = errors.whole("steps", steps)
+        self.duration = errors.number("duration", duration, above=0)
+        self.classes = [str(digit) for digit in range(10)]
+
+    def read(self) -> tuple[Samples, Samples]:
+        return self._part("Train"), self._part("Test")
+
+    def _part(self, name: str) -> Samples:
+        folder = self.root / "NMNIST" / name
+        files = sorted(folder.glob("[0-9]/[!.]*.[bB][iI][nN]"))
+        if not files:
+            raise InputError(
+                f"There are no N-MNIST recordings in {folder}. Download and unzip them yourself, "
+                "and set data.root to the folder that holds NMNIST/Train and NMNIST/Test."
+            )
+        frames = cached_rows(files, self._frames, ("nmnist", self.steps, self.duration), self.cache)
+        return Samples(frames, torch.tensor([int(file.parent.name) for file in files]))
+
+    def _frames(self, path: Path) -> np.ndarray:
+        x, y, polarity, time = read_events(path)
+        if (x >= SIDE).any() or (y >= SIDE).any():
+            raise InputError(
+                f"{path} has events outside {SIDE} x {SIDE} pixels. Replace or remove the file."
+            )
+        step = (time * self.steps // (self.duration * 1000)).astype(np.int64)
+        shape = (self.steps, 2, SIDE, SIDE)
+        cells = np.ravel_multi_index([v[step < self.steps] for v in (step, polarity, y, x)], shape)
+        counts = np.bincount(cells, minlength=np.prod(shape))
+        return counts.clip(max=255).astype(np.uint8).reshape(shape)

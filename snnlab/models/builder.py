@@ -1,0 +1,79 @@
+"""Assembles a classifier layer by layer, keeping track of the shape that reaches each."""
+
+import collections
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from snnlab import errors, nn
+from snnlab.errors import InputError
+from snnlab.models.classifier import Classifier
+
+Make = Callable[..., Any]
+
+
+def supply(make: Make, **offered: Any) -> Any:
+    """Call `make` with those of the offered arguments that it takes and has not been given."""
+    given = make.keywords if isinstance(make, functools.partial) else {}
+    takes = inspect.signature(make).parameters
+    return make(**{k: v for k, v in offered.items() if k in takes and k not in given})
+
+
+class Builder:
+    def __init__(
+        self, input_shape: Sequence[int], steps: int, dt: float, encoder: Make, neuron: Make
+    ) -> None:
+        self.dt, self.neuron = errors.number("dt", dt, above=0), neuron
+        self.encoder = supply(encoder, steps=errors.whole("steps", steps), dt=self.dt)
+        self.layers: collections.OrderedDict[str, Any] = collections.OrderedDict()
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.shape = tuple(self.encoder(torch.zeros(1, *input_shape)).shape[2:])
+
+    def add(self, kind: str, layer: torch.nn.Module, shape: Sequence[int] | None = None) -> None:
+        """Append a layer. The `shape` of its output is found by trial unless it is given."""
+        self.counts[kind] += 1
+        name = f"{kind}{self.counts[kind]}"
+        if shape is None:
+            trial = nn.Sequential(layer).eval()
+            try:
+                with torch.no_grad():
+                    shape = trial(torch.zeros(1, 2, *self.shape)).shape[2:]
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise InputError(
+                    f"The model does not fit the data: {name} ({type(layer).__name__}) cannot "
+                    f"take input of shape {list(self.shape)}. Change the layers or the data."
+                ) from error
+            trial.train()
+        self.layers[name], self.shape = layer, tuple(shape)
+
+    def linear(self, size: int) -> None:
+        if len(self.shape) != 1:
+            self.add("flatten", torch.nn.Flatten())
+        self.add("linear", nn.Linear(self.shape[0], size), (size,))
+
+    def neurons(self) -> None:
+        size = math.prod(self.shape)
+        layer = supply(self.neuron, dt=self.dt, shape=self.shape, linear_features=size)
+        self.add("neurons", layer, self.shape)
+
+    def dropout(self, chance: float) -> None:
+        if errors.number("dropout", chance, least=0, below=1):
+            self.add("dropout", torch.nn.Dropout(chance), self.shape)
+
+    def finish(self, readout: nn.Layer | None) -> Classifier:
+        """End with neurons that fire or that only integrate, as the read-out needs."""
+        readout = nn.MeanPotential() if readout is None else readout
+        if getattr(readout, "reads_spikes", False):
+            self.neurons()
+        else:
+            self.add("integrator", nn.LeakyIntegrator(dt=self.dt), self.shape)
+        return Classifier(self.encoder, nn.Sequential(self.layers), readout)
+
+
+def sizes(name: str, values: Any) -> list[int]:
+    """Layer sizes, given as a list or as one number."""
+    return [errors.whole(name, n) for n in (values if isinstance(values, Sequence) else [values])]

@@ -1,0 +1,100 @@
+"""Logs the numbers of a run: loss, accuracy, learning rate and throughput."""
+
+import logging
+import math
+import time
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+log = logging.getLogger(__name__)
+
+
+class Diverged(Exception):
+    """Training has made a number that is not finite."""
+
+
+def batches_done(trainer: Trainer) -> int:
+    """The x axis of every chart. `global_step` would stand still under a local rule."""
+    return trainer.fit_loop.epoch_loop.batch_progress.total.processed
+
+
+def write_scalars(trainer: Trainer, scalars: dict[str, float]) -> None:
+    if trainer.logger is not None:
+        trainer.logger.log_metrics(scalars, batches_done(trainer))
+
+
+class Progress(Callback):
+    """Averages what `training_step` returns. `self.log` on every step would cost too much.
+
+    Throughput covers loading, the step and this logging. It leaves out validation, and the first
+    batch, which compiles the kernels.
+    """
+
+    def __init__(self) -> None:
+        self.samples, self.seconds = 0, 0.0
+        self.latest: dict[str, float] = {}
+        self._steps: list[dict[str, Any]] = []
+        self._clock: float | None = None
+        self._warm = False
+        self._reported = (0, 0.0)
+        self._first_speed = 0.0
+
+    @property
+    def samples_per_second(self) -> float:
+        return self.samples / self.seconds if self.seconds else self._first_speed
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"samples": self.samples, "seconds": self.seconds, "first": self._first_speed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.samples, self.seconds = self._reported = state_dict["samples"], state_dict["seconds"]
+        self._first_speed = state_dict["first"]
+
+    def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
+        self._clock = None
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        self._clock = None
+
+    def on_train_batch_start(self, *args: Any) -> None:
+        self._clock = self._clock or time.perf_counter()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, task: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        outputs = dict(outputs or {})
+        if "loss" in outputs and trainer.accumulate_grad_batches > 1:  # Lightning has divided it
+            outputs["loss"] = outputs["loss"] * trainer.accumulate_grad_batches
+        self._steps.append(outputs)
+        now, size = time.perf_counter(), len(batch[0]) * trainer.world_size
+        elapsed, self._clock = now - (self._clock or now), now
+        if self._warm:
+            self.samples, self.seconds = self.samples + size, self.seconds + elapsed
+        else:
+            self._warm, self._first_speed = True, size / elapsed
+        if len(self._steps) >= trainer.log_every_n_steps or trainer.is_last_batch:  # type: ignore[attr-defined]
+            self._report(trainer)
+
+    def _report(self, trainer: Trainer) -> None:
+        steps, self._steps = self._steps, []
+        self.latest = {key: float(sum(s[key] for s in steps)) / len(steps) for key in steps[0]}
+        if not math.isfinite(loss := self.latest.get("loss", 0.0)):
+            raise Diverged(f"The loss turned {'NaN' if math.isnan(loss) else 'infinite'}")
+        scalars = {f"train/{key}": value for key, value in self.latest.items()}
+        if self.seconds > self._reported[1]:
+            speed = (self.samples - self._reported[0]) / (self.seconds - self._reported[1])
+            scalars["train/samples_per_second"] = speed
+            self._reported = self.samples, self.seconds
+        if "loss" in self.latest:
+            scalars["train/learning_rate"] = float(trainer.optimizers[0].param_groups[0]["lr"])
+        write_scalars(trainer, scalars)
+        trainer.progress_bar_metrics.update(self.latest)
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if self._steps:
+            self._report(trainer)
+        if trainer.progress_bar_callback is None and trainer.is_global_zero:
+            shown = self.latest | {k: float(v) for k, v in trainer.callback_metrics.items()}
+            text = "  ".join(f"{key} {value:.4f}" for key, value in shown.items())
+            log.info("Epoch %d/%s  %s", trainer.current_epoch + 1, trainer.max_epochs, text)
