@@ -11,8 +11,8 @@ data:
     rotate: 10.0
     zoom: 0.1
 model:
-  channels: [32, 32, 64]
-  pool: [2, 1, 2]
+  channels: [32, 64, 64]
+  pool: [2, 2, 1]
   hidden: [256]
 trainer:
   max_epochs: 8

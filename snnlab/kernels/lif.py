@@ -28,6 +28,11 @@ def kernel_name(device: torch.device, dtype: torch.dtype) -> str:
     return _NAMES.get(device.type, REFERENCE)
 
 
+def _keeps_graph() -> bool:
+    """Whether the backward pass that is running may be followed by another."""
+    return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: True)()
+
+
 def _backend(device: torch.device) -> ModuleType:
     return importlib.import_module(f"snnlab.kernels.{device.type}.lif")
 
@@ -39,8 +44,12 @@ def fused_lif(
     surrogate: tuple[int, float],
     state: LIFState | None,
     want_state: bool,
+    spare: bool = False,
 ) -> tuple[Tensor, LIFState | None]:
-    """Equal to scanning `reference.lif_step`. A `current` of one step is held for all `steps`."""
+    """Equal to scanning `reference.lif_step`. A `current` of one step is held for all `steps`.
+
+    `spare` says that nobody else holds `current`, so its gradient may be written over it.
+    """
     options = Options(
         steps,
         p.threshold is not None,
@@ -69,7 +78,7 @@ def fused_lif(
     parameters = torch.stack([(p.decay if row is None else row).expand(shape) for row in rows])
     start = None if state is None else to_rows(torch.stack([v for v in state if v is not None]), 2)
     out, end = _FusedLIF.apply(
-        to_rows(current, 2), to_rows(parameters, 1), p.recurrent, start, options, want_state
+        to_rows(current, 2), to_rows(parameters, 1), p.recurrent, start, options, want_state, spare
     )
     if not want_state:
         return from_rows(out), None
@@ -89,13 +98,14 @@ class _FusedLIF(torch.autograd.Function):
         state: Tensor | None,
         options: Options,
         want_state: bool,
+        spare: bool,
     ) -> tuple[Tensor, Tensor | None]:
         out, end = _backend(current.device).forward(
             current, parameters, recurrent, state, options, want_state
         )
         spikes = out if ctx.needs_input_grad[2] else None
         ctx.save_for_backward(current, parameters, recurrent, state, spikes)
-        ctx.options = options
+        ctx.options, ctx.spare = options, spare
         ctx.set_materialize_grads(False)
         return out, end
 
@@ -107,8 +117,13 @@ class _FusedLIF(torch.autograd.Function):
             grad = current.new_zeros(current.shape[1:]).expand(ctx.options.steps, -1, -1)
         if grad.stride(0) == 0:  # as a sum over time sends it: one step serves for all
             grad = grad[:1]
-        grad_current, grad_parameters, grad_state = _backend(current.device).backward(
-            current, parameters, recurrent, state, ctx.options, grad, grad_end, ctx.needs_input_grad[1]
+        # The gradient of the recurrent weights needs that of the current at every step.
+        kept = len(current) if recurrent is None else ctx.options.steps
+        reuse = ctx.spare and kept == len(current) and current.is_contiguous() and not _keeps_graph()
+        backend, learns = _backend(current.device), ctx.needs_input_grad[1]
+        grad_current = current.detach() if reuse else backend.empty_like(current, kept)
+        grad_parameters, grad_state = backend.backward(
+            current, parameters, recurrent, state, ctx.options, grad, grad_end, learns, grad_current
         )
         grad_recurrent = None
         if spikes is not None:
@@ -118,4 +133,4 @@ class _FusedLIF(torch.autograd.Function):
                     grad_recurrent += grad_current[0].T @ state[1]
         if len(grad_current) != len(current):
             grad_current = grad_current.sum(0, keepdim=True)
-        return grad_current, grad_parameters, grad_recurrent, grad_state, None, None
+        return grad_current, grad_parameters, grad_recurrent, grad_state, None, None, None

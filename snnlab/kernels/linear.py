@@ -3,12 +3,16 @@
 from typing import Any
 
 import torch
+from llvmlite.binding import get_host_cpu_name
 from torch import Tensor
 from torch.nn import functional
 
 from snnlab.kernels.cpu import sparse
 
+SPARSE_BELOW = 0.25  # the share of active inputs, from benchmarks/density.py
 _MIN_ROWS = 256  # with fewer, transposing the weights costs more than the sparse product saves
+# On AMD processors oneDNN is twice as fast as MKL, which torch would use.
+_ONEDNN_IS_FASTER = get_host_cpu_name().startswith("znver") and torch.backends.mkldnn.is_available()
 _MIN_ONEDNN = 1 << 22  # multiplications below which oneDNN's set-up outweighs its speed
 
 
@@ -28,17 +32,11 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return _Linear.apply(x, weight, bias)
 
 
-def sparse_is_faster(density: float, outputs: int) -> bool:
-    """Fitted to `benchmarks/density.py`. Each spike has a fixed cost, and so has each input."""
-    return density * (outputs + 48) < 0.25 * (outputs + 48)
-
-
 def _dense(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    # On AMD processors oneDNN is twice as fast as MKL, which torch would use.
     if (
-        x.dtype == torch.float32
+        _ONEDNN_IS_FASTER
+        and x.dtype == torch.float32
         and x.numel() * len(weight) >= _MIN_ONEDNN
-        and torch.backends.mkldnn.is_available()
         and torch.backends.mkldnn.enabled
     ):
         return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
@@ -53,7 +51,7 @@ class _Linear(torch.autograd.Function):
         shape = (*x.shape[:-1], len(weight))
         if len(rows) >= _MIN_ROWS:
             packed, entries = sparse.pack(rows)
-            if sparse_is_faster(entries / rows.numel(), len(weight)):
+            if entries < SPARSE_BELOW * rows.numel():
                 # Spikes are kept as bits, so the input itself can be freed.
                 ctx.save_for_backward(weight, packed.values, packed.bits)
                 out = sparse.product(packed, sparse.transpose(weight), bias, transposed=False)
@@ -68,7 +66,8 @@ class _Linear(torch.autograd.Function):
         grad = grad.reshape(-1, len(weight)).contiguous()
         grad_x = grad_weight = grad_bias = None
         if ctx.needs_input_grad[1] and bits is None:
-            grad_weight = _dense(sparse.transpose(grad), rows.t())
+            columns = sparse.transpose(grad) if _ONEDNN_IS_FASTER else grad.t()
+            grad_weight = _dense(columns, rows.t())
         elif ctx.needs_input_grad[1]:
             packed = sparse.Packed(bits, rows, weight.shape[1])
             grad_weight = sparse.transpose(sparse.product(packed, grad, None, transposed=True))

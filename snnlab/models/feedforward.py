@@ -51,7 +51,7 @@ def convnet(
     neuron: Make = nn.LIF,
     readout: nn.Layer | None = None,
 ) -> Classifier:
-    """Blocks of convolution, batch norm, max pooling and neurons, then fully connected layers.
+    """Blocks of convolution, max pooling, batch norm and neurons, then fully connected layers.
 
     `pool` is one size for all blocks or a size for each, where 1 is no pooling. Pooling the
     currents, not the spikes, leaves a quarter of the neurons to simulate.
@@ -69,9 +69,9 @@ def convnet(
     for width, size in zip(widths, pools * len(widths), strict=False):
         conv = torch.nn.Conv2d(net.shape[0], width, side, padding=side // 2, bias=False)
         net.add("conv", conv.to(memory_format=torch.channels_last))  # type: ignore[call-overload]
-        net.add("norm", torch.nn.BatchNorm2d(width))
         if size > 1:
             net.add("pool", torch.nn.MaxPool2d(size))
+        net.add("norm", torch.nn.BatchNorm2d(width))
         net.neurons()
     for size in sizes("hidden", hidden):
         net.linear(size)

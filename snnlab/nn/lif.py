@@ -87,14 +87,14 @@ class _Integrator(Neuron):
         changed = type(self).step is not _Integrator.step or kernel_form(self.surrogate) is None
         return REFERENCE if changed else kernel_name(device, dtype)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._run(x, None, want_state=False)[0]
+    def forward(self, x: Tensor, *, _spare: bool = False) -> Tensor:
+        return self._run(x, None, want_state=False, spare=_spare)[0]
 
     def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         return self._run(x, state, want_state=True)
 
     @torch._disable_dynamo  # the kernels are compiled already
-    def _run(self, x: Tensor, state: Any, want_state: bool) -> tuple[Tensor, Any]:
+    def _run(self, x: Tensor, state: Any, want_state: bool, spare: bool = False) -> tuple[Tensor, Any]:
         x = as_current(self, x)
         surrogate = kernel_form(self.surrogate)
         if surrogate is None or self.kernel(x.device, x.dtype) == REFERENCE or x.numel() == 0:
@@ -105,7 +105,7 @@ class _Integrator(Neuron):
         parameters = self._resolve(like)
         if state is not None:
             state = _checked_state(state, parameters.rest(like))
-        output, state = fused_lif(current, len(x), parameters, surrogate, state, want_state)
+        output, state = fused_lif(current, len(x), parameters, surrogate, state, want_state, spare)
         return output.to(x.dtype), state
 
 

@@ -9,6 +9,7 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from snnlab.errors import InputError
 from snnlab.nn.layer import Layer, check_sequence
+from snnlab.nn.lif import IF, LIF
 from snnlab.nn.linear import Linear
 from snnlab.nn.snntorch_neuron import SnnTorchNeuron, is_snntorch
 from snnlab.nn.still import held_frame, hold
@@ -43,8 +44,13 @@ class Sequential(Layer, torch.nn.Sequential):
         super().add_module(name, module)
 
     def forward(self, x: Tensor) -> Tensor:
+        before = None
         for layer in self:
-            x = layer(x) if _takes_sequence(layer) else over_time(layer, x)
+            if type(layer) in (LIF, IF) and _passes_unseen(before, layer):
+                x = layer(x, _spare=True)  # saves a third of the memory of the backward pass
+            else:
+                x = layer(x) if _takes_sequence(layer) else over_time(layer, x)
+            before = layer
         return x
 
     def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, tuple[Any, ...]]:
@@ -77,6 +83,18 @@ def over_time(module: torch.nn.Module, x: Tensor) -> Tensor:
     if x.stride(0) == 0 and rows.stride(0) == 0:  # a layer may work in place
         rows = rows.clone()
     return module(rows).unflatten(0, x.shape[:2])
+
+
+def _passes_unseen(before: torch.nn.Module | None, after: torch.nn.Module) -> bool:
+    """Whether `before` makes a new tensor, which no hook can keep on its way to `after`."""
+    shared = torch.nn.modules.module
+    return type(before) is Linear and not (
+        before._forward_hooks
+        or after._forward_hooks
+        or after._forward_pre_hooks
+        or shared._global_forward_hooks
+        or shared._global_forward_pre_hooks
+    )
 
 
 def _sees_time(module: torch.nn.Module) -> bool:

@@ -1,4 +1,4 @@
 defaults:
-  - override /model/readout: count
+  - override /model/readout@_global_.model.readout: count
 
 _target_: snntorch.functional.ce_rate_loss

@@ -14,7 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from snnlab.kernels.cpu.memory import empty, flat
-from snnlab.kernels.cpu.simd import LANES, filled, load, magnitude, store, where
+from snnlab.kernels.cpu.simd import LANES, filled, load, magnitude, prefetch, store, where
 from snnlab.kernels.cpu.sparse import add_rows, transpose
 from snnlab.kernels.cpu.threads import compiled, share, thread_count, threaded
 from snnlab.kernels.layout import (
@@ -31,7 +31,12 @@ from snnlab.kernels.layout import (
 _PER_THREAD = 1 << 14  # neuron steps that pay for waking a thread
 _OPTIONS = np.dtype(list(Options.__annotations__.items()), align=True)
 _TILE = 512
+_AHEAD = 3  # steps to prefetch: the hardware does not foresee the jump from one to the next
 _HISTORY = 1 << 17  # the values of a tile's past that stay in the second-level cache
+
+
+def empty_like(current: Tensor, steps: int) -> Tensor:
+    return empty((steps, *current.shape[1:]), current.dtype)
 
 
 def forward(
@@ -42,9 +47,8 @@ def forward(
     options: Options,
     want_state: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    frame = current.shape[1:]
-    out = empty((options.steps, *frame), current.dtype)
-    end = empty((options.variables, *frame), current.dtype) if want_state else None
+    out = empty_like(current, options.steps)
+    end = empty_like(current, options.variables) if want_state else None
     parts, tile, shared = _plan(current, parameters, recurrent, state, options, _TILE)
     scratch = empty((parts, (options.variables + 1) * _span(tile)), current.dtype)
     _forward(parts, *shared, scratch.numpy(), flat(out), _optional(end, current))
@@ -60,11 +64,10 @@ def backward(
     grad: Tensor,
     grad_end: Tensor | None,
     want_parameters: bool,
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    frame, size = current.shape[1:], current.shape[2]
-    # The gradient of the recurrent weights needs that of the current at every step.
-    kept = len(current) if recurrent is None else options.steps
-    grad_current = empty((kept, *frame), current.dtype)
+    grad_current: Tensor,
+) -> tuple[Tensor | None, Tensor | None]:
+    """Fills `grad_current`, which may be `current` itself. Returns the other two gradients."""
+    size = current.shape[2]
     grad_state = None if state is None else empty(tuple(state.shape), current.dtype)
     widest = min(_TILE, max(8 * LANES, _HISTORY // (options.steps * options.variables)))
     parts, tile, shared = _plan(current, parameters, recurrent, state, options, widest)
@@ -75,10 +78,10 @@ def backward(
     arrays = (scratch.numpy(), flat(grad), flat(grad_current), sums.numpy(), *optional)
     _backward(parts, *shared, *arrays)
     if not want_parameters:
-        return grad_current, None, grad_state
+        return None, grad_state
     repeated = sums.sum(0).view(PARAMETERS, -1)
     repeated = torch.nn.functional.pad(repeated, (0, -repeated.shape[1] % size))
-    return grad_current, repeated.view(PARAMETERS, -1, size).sum(1), grad_state
+    return repeated.view(PARAMETERS, -1, size).sum(1), grad_state
 
 
 @register_jitable
@@ -183,6 +186,7 @@ def _simulate(
         for j in range(0, width, LANES):
             old, new, p = t * stride + j, (t + 1) * stride + j, own + j
             drive = load(current, t * current_stride + at + j, width - j)
+            prefetch(current, (t + _AHEAD) * current_stride + at + j)
             spikes = load(states, old + spikes_row, LANES)
             threshold = level = load(parameters, THRESHOLD * length + p, LANES)
             waiting = zero
@@ -215,6 +219,7 @@ def _simulate(
             store(states, new, LANES, potential)
             store(states, new + spikes_row, LANES, spikes)
             if writes:
+                prefetch(out, (t + _AHEAD) * neurons + at + j)
                 store(out, t * neurons + at + j, width - j, spikes if fires else potential)
 
 
@@ -320,6 +325,7 @@ def _backward(
                 if adaptation != 0:
                     level = level + adaptation * load(past, new + adaptation_row, LANES)
 
+                prefetch(grad, (t - _AHEAD) * grad_stride + at + j)
                 by_output, by_level = load(grad, t * grad_stride + at + j, left), zero
                 if fires:
                     slope = _slope(surrogate, scale, load(past, new, LANES), level)
@@ -357,6 +363,7 @@ def _backward(
                         synapse = load(past, old + current_row, LANES)
                         _accumulate(sums, SYNAPSE_DECAY * length + p, left, by_drive * synapse)
                 if not held:
+                    prefetch(grad_current, (t - _AHEAD) * neurons + at + j)
                     store(grad_current, t * neurons + at + j, left, by_drive)
                 elif t == o.steps - 1:
                     store(grad_current, at + j, left, by_drive)

@@ -113,6 +113,20 @@ def store(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to fetch `array[index]` into the cache. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        offset = context.cast(builder, args[1], signature.args[1], types.intp)
+        address = builder.bitcast(builder.gep(data, [offset]), ir.IntType(8).as_pointer())
+        read, second_level, is_data = (ir.IntType(32)(n) for n in (0, 2, 1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, read, second_level, is_data])
+
+    return types.none(array, index), generate
+
+
+@intrinsic
 def filled(typing: Any, like: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of the array or vector `like`."""
     vector = Vector(like.dtype)

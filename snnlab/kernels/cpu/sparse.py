@@ -20,6 +20,7 @@ from snnlab.kernels.cpu.simd import (
     lowest_bit,
     mask_bits,
     multiply_add,
+    prefetch,
     store,
 )
 from snnlab.kernels.cpu.threads import compiled, share, thread_count, threaded
@@ -85,6 +86,7 @@ def _pack(
             for lane in range(0, WORD, LANES):
                 column = word * WORD + lane
                 x = load(matrix, row * columns + column, columns - column)
+                prefetch(matrix, row * columns + column + 1024)
                 nonzero = mask_bits(x != 0)
                 graded |= nonzero & mask_bits(x != 1)
                 active |= nonzero << np.uint64(lane)
