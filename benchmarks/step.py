@@ -75,7 +75,9 @@ def product_seconds(case: Case) -> float:
             grad = torch.rand_like(out)
             wanted = [*layer.parameters(), *([x] if x.requires_grad else [])]
 
-            def both_ways(layer: Any = layer, x: Any = x, wanted: Any = wanted, grad: Any = grad) -> None:
+            def both_ways(
+                layer: Any = layer, x: Any = x, wanted: Any = wanted, grad: Any = grad
+            ) -> None:
                 torch.autograd.grad(layer(x), wanted, grad)
 
             total += min(median_seconds(both_ways, budget=0.2) for _ in range(3))

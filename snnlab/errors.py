@@ -31,7 +31,9 @@ def number(
     ):
         return result
     bounds = {"above": above, "of at least": least, "below": below}
-    wanted = " and".join(f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None)
+    wanted = " and".join(
+        f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None
+    )
     raise InputError(f"{name} must be a finite number{wanted}, not {value!r}.")
 
 

@@ -87,7 +87,7 @@ def plot_confusion(
     ax.imshow(counts, cmap="Blues")
     ax.set(xlabel="Predicted", ylabel="True")
     if len(classes) <= 20:
-        slant = {"rotation": 45, "ha": "right"} if max(map(len, classes)) > 3 else {}
+        slant: Any = {"rotation": 45, "ha": "right"} if max(map(len, classes)) > 3 else {}
         ax.set_xticks(range(len(answers)), answers, parse_math=False, **slant)
         ax.set_yticks(range(len(classes)), classes, parse_math=False)
         for row, column in zip(*counts.nonzero(), strict=True):

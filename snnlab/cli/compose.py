@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from snnlab.cli import arguments
 from snnlab.cli.folder import default_folder
-from snnlab.cli.messages import first_line
+from snnlab.cli.messages import explaining, first_line
 from snnlab.cli.usage import CONF
 from snnlab.errors import InputError
 
@@ -28,7 +28,10 @@ def run_jobs(words: Sequence[str]) -> None:
     argv = [sys.argv[0], *(_quoted(word, sweep) for word in words)]
     try:
         # Hydra reads the arguments from sys.argv, and raises errors only if this variable is set.
-        with mock.patch.object(sys, "argv", argv), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with (
+            mock.patch.object(sys, "argv", argv),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
             hydra.main(str(CONF), "train", version_base="1.3")(_job)()
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
@@ -63,6 +66,7 @@ def _quoted(word: str, sweep: bool) -> str:
     return word.partition("=")[0] + "=" + ",".join(f"'{piece}'" for piece in escaped)
 
 
+@explaining()  # before Hydra can add lines of its own
 def _job(composed: DictConfig) -> float | None:
     job = HydraConfig.get()
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)

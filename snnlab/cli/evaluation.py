@@ -22,7 +22,9 @@ from snnlab.tasks.task import NO_ANSWER
 _TRAINER_KEYS = ("trainer.accelerator", "trainer.devices", "trainer.precision")
 
 
-def measure(task: Task, data: DataModule, settings: Config) -> tuple[Tensor, Tensor, dict[str, float]]:
+def measure(
+    task: Task, data: DataModule, settings: Config
+) -> tuple[Tensor, Tensor, dict[str, float]]:
     """The labels, the answers and the metrics of the test set."""
     with Activity(task.model) as activity, torch.no_grad():
         batches: Any = trainers.for_testing(settings).predict(task, data.batches("test"))
@@ -35,7 +37,11 @@ def measure(task: Task, data: DataModule, settings: Config) -> tuple[Tensor, Ten
     with torch.no_grad():
         metrics |= task.findings(data)
     task.train()
-    return labels, answers, metrics | {f"test/{k}": v for k, v in activity_scalars(activity).items()}
+    return (
+        labels,
+        answers,
+        metrics | {f"test/{k}": v for k, v in activity_scalars(activity).items()},
+    )
 
 
 def evaluate_checkpoint(path: Path, settings: Config) -> None:
@@ -69,11 +75,15 @@ def evaluate_checkpoint(path: Path, settings: Config) -> None:
 
     if where is None:
         home = path.absolute().parent
-        where = folder.new_folder((home.parent if home.name == "checkpoints" else home) / "evaluation")
+        where = folder.new_folder(
+            (home.parent if home.name == "checkpoints" else home) / "evaluation"
+        )
     (where / "figures").mkdir(parents=True, exist_ok=True)
     folder.write_metrics(where, metrics)
     _write_predictions(where / "predictions.csv", labels, answers, data.classes)
-    figures = task.eval().figures(data) | {"confusion": confusion_figure(labels, answers, data.classes)}
+    figures = task.eval().figures(data) | {
+        "confusion": confusion_figure(labels, answers, data.classes)
+    }
     for name, figure in figures.items():
         figure.savefig(where / "figures" / f"{name}.png", dpi=120)
     summarise(metrics, {name.partition(".")[0]: where / name for name in folder.EVALUATION_FILES})
@@ -84,5 +94,7 @@ def _write_predictions(path: Path, labels: Tensor, answers: Tensor, classes: lis
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["sample", "label", "prediction"])
-        for sample, (label, answer) in enumerate(zip(labels.tolist(), answers.tolist(), strict=True)):
+        for sample, (label, answer) in enumerate(
+            zip(labels.tolist(), answers.tolist(), strict=True)
+        ):
             writer.writerow([sample, names[label], names[answer]])

@@ -77,7 +77,9 @@ def build_model(config: Config, shape: Sequence[int], classes: int) -> torch.nn.
 def build_task(config: Config, index: int, model: torch.nn.Module) -> Task:
     stage, seed = stages_of(config)[index], seed_from(config["seed"], index + 1)
     torch.manual_seed(seed)
-    task = build(f"stages.{stage.name}.task" if config["stages"] else "task", stage.task, model=model)
+    task = build(
+        f"stages.{stage.name}.task" if config["stages"] else "task", stage.task, model=model
+    )
     task.seed = seed
     return task
 

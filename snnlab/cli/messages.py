@@ -46,19 +46,29 @@ def first_line(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
-    """Print the log, and end with a short message if the user has made a mistake."""
-    from hydra.errors import HydraException
-    from omegaconf.errors import OmegaConfBaseException
-
+    """Print the log, without Lightning's noise."""
     handler, before = _Terminal(), (log.level, log.propagate)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), explaining():
             for pattern in _NOISE:
                 warnings.filterwarnings("ignore", pattern)
             yield
+    finally:
+        log.removeHandler(handler)
+        log.level, log.propagate = before
+
+
+@contextlib.contextmanager
+def explaining() -> Iterator[None]:
+    """End with a short message if the user has made a mistake."""
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    try:
+        yield
     except (InputError, OSError, HydraException, OmegaConfBaseException, Stopped) as error:
         if os.environ.get("SNNLAB_TRACEBACK"):
             raise
@@ -67,9 +77,6 @@ def reporting() -> Iterator[None]:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         raise SystemExit(130) from None
-    finally:
-        log.removeHandler(handler)
-        log.level, log.propagate = before
 
 
 def _explain(error: Exception) -> str:

@@ -21,7 +21,7 @@ _OURS = ("patience", "checkpoint_seconds")
 _FIXED = {"logger", "plugins", "enable_checkpointing", "default_root_dir", "num_sanity_val_steps"}
 _FIXED |= {"enable_model_summary", "barebones", "overfit_batches", "fast_dev_run"}
 _SETTINGS = {*inspect.signature(Trainer).parameters, *_OURS} - _FIXED
-_GPUS = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+_GPUS: dict[str, Any] = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
 
 
 class _Bar(RichProgressBar):
@@ -35,7 +35,9 @@ class _Bar(RichProgressBar):
 def check(settings: Config) -> None:
     """Refuse what cannot work, before anything is read or written."""
     for key in settings.keys() - _SETTINGS:
-        raise InputError(f"There is no setting trainer.{key}.{arguments.suggestion(key, _SETTINGS)}")
+        raise InputError(
+            f"There is no setting trainer.{key}.{arguments.suggestion(key, _SETTINGS)}"
+        )
     wanted = str(settings.get("accelerator"))
     kinds = list(_GPUS) if wanted == "gpu" else [wanted] if wanted in _GPUS else []
     if kinds and not any(_GPUS[kind]() for kind in kinds):

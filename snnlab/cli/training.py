@@ -109,7 +109,9 @@ def _run(
             task, source = experiment.build_task(config, index, task.model), None
         if len(stages) > 1:
             log.info("Stage %d of %d: %s", index + 1, len(stages), stages[index].name)
-        results = _fit(record._replace(stage=index, metrics=dict(metrics)), data, task, where, source)
+        results = _fit(
+            record._replace(stage=index, metrics=dict(metrics)), data, task, where, source
+        )
         prefix = "" if index == len(stages) - 1 else f"{stages[index].name}/"
         metrics |= {prefix + key: value for key, value in results.items()}
     metrics["seconds"] = time.perf_counter() - began
@@ -144,7 +146,9 @@ def _fit(
     try:
         trainer.fit(task, datamodule=data, ckpt_path=source and source[0], weights_only=True)
     except Diverged as error:
-        kept = f"{saver.last} is the last good state" if saver.last.exists() else "nothing was saved"
+        kept = (
+            f"{saver.last} is the last good state" if saver.last.exists() else "nothing was saved"
+        )
         raise Stopped(
             f"Error: {error} in epoch {trainer.current_epoch + 1}; {kept}.\n"
             "Lower the learning rate, set trainer.gradient_clip_val, or check the data."
@@ -170,7 +174,9 @@ def _fit(
     figure = confusion_figure(labels, answers, data.classes)
     logger.experiment.add_figure("test/confusion", figure, step, close=False)
     shown = {k: v for k, v in arguments.flatten(record.config) if not k.endswith("_partial_")}
-    headline = {key: metrics[key] for key in ("val/accuracy", "test/accuracy") if key in metrics}
+    headline: dict[str, float] = {
+        key: metrics[key] for key in ("val/accuracy", "test/accuracy") if key in metrics
+    }
     logger.log_hyperparams(shown, headline, step)
     logger.finalize("success")
     return metrics

@@ -165,5 +165,7 @@ class _Epochs:
         batches = rows.tensor_split([data.batch_size * n for n in range(1, len(self))])
         for index, (inputs, labels) in enumerate(data._loader("train", list(batches[done:])), done):
             if data.augment is not None:
-                inputs = data.augment(inputs, np.random.default_rng((data.order_seed, epoch, index)))
+                inputs = data.augment(
+                    inputs, np.random.default_rng((data.order_seed, epoch, index))
+                )
             yield inputs, labels

@@ -119,7 +119,9 @@ class _FusedLIF(torch.autograd.Function):
             grad = grad[:1]
         # The gradient of the recurrent weights needs that of the current at every step.
         kept = len(current) if recurrent is None else ctx.options.steps
-        reuse = ctx.spare and kept == len(current) and current.is_contiguous() and not _keeps_graph()
+        reuse = (
+            ctx.spare and kept == len(current) and current.is_contiguous() and not _keeps_graph()
+        )
         backend, learns = _backend(current.device), ctx.needs_input_grad[1]
         grad_current = current.detach() if reuse else backend.empty_like(current, kept)
         grad_parameters, grad_state = backend.backward(

@@ -8,7 +8,7 @@ from snnlab import nn
 
 
 class Classifier(nn.Layer):
-    """Takes a batch, `[B, ...]`, through encoder, network and read-out to scores, `[B, classes]`."""
+    """Takes a batch through an encoder, a network and a read-out to scores, `[B, classes]`."""
 
     def __init__(self, encoder: nn.Layer, network: nn.Layer, readout: nn.Layer) -> None:
         super().__init__()

@@ -59,7 +59,9 @@ def convnet(
     net = Builder(input_shape, steps, dt, encoder, neuron)
     widths, pools = sizes("channels", channels), sizes("pool", pool)
     if len(pools) not in (1, len(widths)):
-        raise InputError(f"pool has {len(pools)} sizes for {len(widths)} blocks. Give one for each.")
+        raise InputError(
+            f"pool has {len(pools)} sizes for {len(widths)} blocks. Give one for each."
+        )
     if len(net.shape) != 3:
         raise InputError(
             "The model does not fit the data: a convolution takes [channels, height, width], "

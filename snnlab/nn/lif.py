@@ -53,7 +53,9 @@ class _Integrator(Neuron):
         if learn_tau and not any(name.startswith("tau") for name in learned):
             raise InputError("learn_tau needs a time constant to learn. Give a finite tau.")
         if self._learned_shape is not None and not learned:
-            raise InputError("per_neuron applies to learned values. Set learn_tau or learn_threshold.")
+            raise InputError(
+                "per_neuron applies to learned values. Set learn_tau or learn_threshold."
+            )
 
     @property
     def tau(self) -> Tensor | float:
@@ -94,7 +96,9 @@ class _Integrator(Neuron):
         return self._run(x, state, want_state=True)
 
     @torch._disable_dynamo  # the kernels are compiled already
-    def _run(self, x: Tensor, state: Any, want_state: bool, spare: bool = False) -> tuple[Tensor, Any]:
+    def _run(
+        self, x: Tensor, state: Any, want_state: bool, spare: bool = False
+    ) -> tuple[Tensor, Any]:
         x = as_current(self, x)
         surrogate = kernel_form(self.surrogate)
         if surrogate is None or self.kernel(x.device, x.dtype) == REFERENCE or x.numel() == 0:
@@ -165,7 +169,9 @@ class LIF(_Integrator):
         self.adaptation = errors.number("adaptation", adaptation, least=0)
         self._add("threshold", threshold, errors.flag("learn_threshold", learn_threshold))
         if self.adaptation:
-            self._add("tau_adaptation", 200.0 if tau_adaptation is None else tau_adaptation, learn_tau)
+            self._add(
+                "tau_adaptation", 200.0 if tau_adaptation is None else tau_adaptation, learn_tau
+            )
         elif tau_adaptation is not None:
             raise InputError("tau_adaptation has no effect alone. Set adaptation above 0 too.")
         self._check_learning(learn_tau)
@@ -196,14 +202,18 @@ class LIF(_Integrator):
                 f"This recurrent layer has {len(weight)} neurons, but its input has shape "
                 f"{list(like.shape[1:])}. Set shape to match."
             )
-        return super()._resolve(like)._replace(
-            threshold=self._value("threshold", like),
-            reset_to_zero=self.reset == "zero",
-            adaptation=self.adaptation,
-            adaptation_decay=self._value("tau_adaptation", like) if self.adaptation else None,
-            # 2.1 / 0.3 is a hair over 7.
-            refractory_steps=math.ceil(self.refractory / self.dt * (1 - 1e-12)),
-            recurrent=None if weight is None else weight.to(like.dtype),
+        return (
+            super()
+            ._resolve(like)
+            ._replace(
+                threshold=self._value("threshold", like),
+                reset_to_zero=self.reset == "zero",
+                adaptation=self.adaptation,
+                adaptation_decay=self._value("tau_adaptation", like) if self.adaptation else None,
+                # 2.1 / 0.3 is a hair over 7.
+                refractory_steps=math.ceil(self.refractory / self.dt * (1 - 1e-12)),
+                recurrent=None if weight is None else weight.to(like.dtype),
+            )
         )
 
     def extra_repr(self) -> str:

@@ -16,7 +16,9 @@ _LOG_LIMIT = 30.0  # exp() of this, its inverse and their squares all fit in flo
 class Positive(torch.nn.Module):
     """Calling it gives the value. A learned one is stored as its logarithm."""
 
-    def __init__(self, name: str, value: Values, learn: bool, shape: tuple[int, ...] | None) -> None:
+    def __init__(
+        self, name: str, value: Values, learn: bool, shape: tuple[int, ...] | None
+    ) -> None:
         super().__init__()
         self.learned = learn
         if isinstance(value, Tensor) or (hasattr(value, "__len__") and not isinstance(value, str)):
@@ -51,7 +53,9 @@ def _checked(name: str, value: Values) -> Tensor:
     try:
         values = torch.as_tensor(value).detach().clone()
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.") from error
+        raise InputError(
+            f"{name} must be a number or an array of numbers, not {value!r}."
+        ) from error
     if not isinstance(value, Tensor) or not values.is_floating_point():
         values = values.to(torch.get_default_dtype())
     if values.numel() == 0 or not bool((values.isfinite() & (values > 0)).all()):

@@ -1,5 +1,6 @@
 """snnTorch's neurons as snnlab layers."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -11,6 +12,28 @@ from snnlab.nn.layer import Neuron
 
 def is_snntorch(module: torch.nn.Module) -> bool:
     return any(kind.__module__.startswith("snntorch.") for kind in type(module).__mro__)
+
+
+class _Picklable:
+    """One of snnTorch's surrogates, which are closures, as the call that made it."""
+
+    def __init__(self, maker: Any, arguments: dict[str, Any]) -> None:
+        self.maker, self.arguments = maker, arguments
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.maker(**self.arguments)(x)
+
+    @classmethod
+    def wrap(cls, surrogate: Any) -> Any:
+        if not (inspect.isfunction(surrogate) and surrogate.__module__ == "snntorch.surrogate"):
+            return surrogate
+        maker = surrogate.__globals__[surrogate.__qualname__.partition(".")[0]]
+        arguments = dict(inspect.getclosurevars(surrogate).nonlocals)
+        known = (
+            maker is not surrogate
+            and arguments.keys() == inspect.signature(maker).parameters.keys()
+        )
+        return cls(maker, arguments) if known else surrogate
 
 
 class SnnTorchNeuron(Neuron):
@@ -30,6 +53,7 @@ class SnnTorchNeuron(Neuron):
                 "Use Leaky, Synaptic, Alpha, Lapicque, RLeaky or RSynaptic."
             )
         self.neuron = neuron
+        neuron.spike_grad = _Picklable.wrap(neuron.spike_grad)
         # Its global list would keep the model alive, and reset it along with every other.
         instances: Any = getattr(neuron, "instances", [])
         instances[:] = [other for other in instances if other is not neuron]

@@ -87,7 +87,10 @@ class GradientTask(Task):
         for name, parameter in self.model.named_parameters():
             is_weight = parameter.dim() > 1 and "weight" in name.rpartition(".")[2]
             (decaying if is_weight else others).append(parameter)
-        groups = [{"params": decaying}, {"params": others, "weight_decay": 0.0}]
+        groups: list[dict[str, Any]] = [
+            {"params": decaying},
+            {"params": others, "weight_decay": 0.0},
+        ]
         # The fused update is several times as fast, but Lightning cannot clip it under autocast.
         trainer = self._trainer
         fused = trainer is None or not (trainer.gradient_clip_val and "mixed" in trainer.precision)

@@ -14,7 +14,7 @@ class Diverged(Exception):
     """Training has made a number that is not finite."""
 
 
-def batches_done(trainer: Trainer) -> int:
+def batches_done(trainer: Any) -> int:
     """The x axis of every chart. `global_step` would stand still under a local rule."""
     return trainer.fit_loop.epoch_loop.batch_progress.total.processed
 

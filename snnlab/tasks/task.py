@@ -65,7 +65,9 @@ class Task(LightningModule):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self.reseed(1, self.current_epoch, batch_idx)
 
-    def on_validation_batch_start(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def on_validation_batch_start(
+        self, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
         self.reseed(2, batch_idx)
 
     def score(self, inputs: Tensor, labels: Tensor) -> Tensor:

@@ -123,7 +123,9 @@ def _flushed(x: Any) -> Any:
 
 
 @compiled
-def _gather(state: ndarray, neurons: int, at: int, width: int, scratch: ndarray, extent: int) -> None:
+def _gather(
+    state: ndarray, neurons: int, at: int, width: int, scratch: ndarray, extent: int
+) -> None:
     """Copy a tile's part of each state variable to `scratch`. An empty state is all zeros."""
     span = _span(width)
     for row in range(extent // span):
@@ -182,7 +184,9 @@ def _simulate(
         if recurrent:
             for j in range(0, width, LANES):
                 store(states, feedback_row + j, LANES, zero)
-            _add_feedback(states, t * stride + spikes_row, outgoing, rows, scales, states, feedback_row)
+            _add_feedback(
+                states, t * stride + spikes_row, outgoing, rows, scales, states, feedback_row
+            )
         for j in range(0, width, LANES):
             old, new, p = t * stride + j, (t + 1) * stride + j, own + j
             drive = load(current, t * current_stride + at + j, width - j)
@@ -255,7 +259,17 @@ def _forward(
         _gather(start, neurons, at, width, states, _rows(options[0], _span(width))[-1])
         overwrite = np.int64(0)  # as a stride: no past is kept
         _simulate(
-            options[0], neurons, size, at, width, current, parameters, outgoing, states, overwrite, out
+            options[0],
+            neurons,
+            size,
+            at,
+            width,
+            current,
+            parameters,
+            outgoing,
+            states,
+            overwrite,
+            out,
         )
         _scatter(end, neurons, at, width, states)
 
@@ -314,7 +328,9 @@ def _backward(
         width, own = min(tile, neurons - at), at % size
         spikes_row, current_row, adaptation_row, refractory_row, extent = _rows(o, _span(width))
         _gather(start, neurons, at, width, past, extent)
-        _simulate(o, neurons, size, at, width, current, parameters, outgoing, past, extent, past[:0])
+        _simulate(
+            o, neurons, size, at, width, current, parameters, outgoing, past, extent, past[:0]
+        )
         _gather(grad_end, neurons, at, width, carried, extent)
 
         for t in range(o.steps - 1, -1, -1):

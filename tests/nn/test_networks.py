@@ -1,0 +1,73 @@
+import subprocess
+import sys
+
+import pytest
+import snntorch
+import torch
+
+from snnlab import nn
+
+
+def test_torch_layers_apply_to_every_step():
+    layers = [
+        torch.nn.Conv2d(2, 3, 3),
+        torch.nn.BatchNorm2d(3),
+        torch.nn.MaxPool2d(2),
+        torch.nn.Flatten(),
+    ]
+    plain, x = torch.nn.Sequential(*layers).eval(), torch.randn(4, 5, 2, 8, 8)
+    torch.testing.assert_close(nn.Sequential(*layers)(x), torch.stack([plain(step) for step in x]))
+
+
+def test_a_still_image_passes_the_first_layer_once_with_the_same_result():
+    layer, images, seen = nn.Linear(6, 20), torch.rand(3, 6) * 3, []
+    layer.register_forward_hook(lambda _, inputs, out: seen.append(len(inputs[0])))
+    still = nn.Sequential(nn.Direct(7), layer, nn.LIF())(images)
+    copied = nn.Sequential(layer, nn.LIF())(images.repeat(7, 1, 1))
+    assert seen == [3, 21]
+    assert torch.equal(still, copied)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(s.sum(), layer.weight) for s in (still, copied))
+    )
+
+
+def test_dropout_on_a_still_image_varies_in_time():
+    out = nn.Sequential(nn.Direct(2), torch.nn.Dropout())(torch.ones(1, 100))
+    assert not torch.equal(out[0], out[1])
+
+
+def test_snntorch_neuron_stands_in_a_network():
+    x = torch.randn(20, 3, 5)
+    ours = nn.LIF(-1 / torch.tensor(0.9).log().item())(x)
+    assert torch.equal(nn.Sequential(snntorch.Leaky(0.9))(x), ours)
+
+
+@pytest.mark.parametrize("dt", [1.0, 0.25])
+def test_poisson_rate_does_not_depend_on_dt(dt):
+    spikes = nn.Poisson(round(1000 / dt), dt, max_rate=200)(torch.full((1, 200), 0.5))
+    assert spikes.sum(0).mean().item() == pytest.approx(100, rel=0.03)
+
+
+def test_latency_fires_once_and_brighter_is_earlier():
+    spikes = nn.Latency(5)(torch.tensor([[1.0, 0.5, 0.01, 0.0]]))[:, 0]
+    assert spikes.nonzero().tolist() == [[0, 0], [2, 1], [4, 2]]
+
+
+@pytest.mark.parametrize("encoder", [nn.Poisson, nn.Latency])
+def test_unscaled_pixels_are_refused(encoder):
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        encoder(5)(torch.tensor([[255.0]]))
+
+
+@pytest.mark.parametrize(
+    ("readout", "wanted"), [(nn.Count, 6), (nn.MaxPotential, 3), (nn.MeanPotential, 2)]
+)
+def test_readouts_whole_and_streamed(readout, wanted):
+    x = torch.tensor([1.0, 3.0, 2.0]).view(3, 1, 1)
+    assert readout()(x).item() == wanted
+    assert readout().stream(x[2:], readout().stream(x[:2])[1])[0].item() == wanted
+
+
+def test_importing_layers_loads_neither_lightning_nor_hydra():
+    program = "import sys, snnlab.nn; print({'lightning', 'hydra'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"

@@ -1,0 +1,53 @@
+"""Runs tasks on fake CUDA tensors, which refuse to mix with any left on the CPU."""
+
+import functools
+import importlib.util
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+from snnlab import models, nn, tasks
+
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+
+FULL = functools.partial(nn.LIF, tau_synapse=2.0, adaptation=0.1, recurrent=True, learn_tau=True)
+MODELS = {
+    "mlp": lambda: models.mlp((1, 8, 8), 10, dropout=0.1),
+    "full": lambda: models.mlp((1, 8, 8), 10, neuron=FULL, encoder=nn.Poisson, readout=nn.Count()),
+    "conv": lambda: models.convnet((1, 8, 8), 10, encoder=nn.Latency, readout=nn.MaxPotential()),
+}
+
+
+def on_fake_gpu(module):
+    for part in module.modules():
+        for store in (part._parameters, part._buffers):
+            for name, value in store.items():
+                if value is not None:
+                    store[name] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
+    return module
+
+
+@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+def test_gradient_task(make):
+    task = tasks.GradientTask(make())
+    with FakeTensorMode():
+        batch = torch.rand(4, 1, 8, 8, device="cuda"), torch.zeros(4, dtype=int, device="cuda")
+        assert on_fake_gpu(task).training_step(batch, 0)["loss"].is_cuda
+        assert task.eval().predict_step(batch, 0).is_cuda
+
+
+def test_backward_kernel():
+    # Autograd itself would ask for a real device, so this calls the pass directly.
+    from snnlab.kernels.cuda import lif
+    from snnlab.kernels.layout import Options
+
+    with FakeTensorMode():
+        current, parameters, weight, state = (
+            torch.empty(shape, device="cuda") for shape in ((5, 2, 3), (4, 3), (3, 3), (2, 2, 3))
+        )
+        options = Options(5, True, False, False, 0.0, 0, 1.0, 0, 2.0)
+        grads = lif.backward(
+            current, parameters, weight, state, options, current, state, True, current
+        )
+    assert [(grad.is_cuda, grad.shape) for grad in grads] == [(True, (4, 3)), (True, (2, 2, 3))]
