@@ -1,7 +1,7 @@
 """The error for a user's mistake, and the checks that raise it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,6 +19,7 @@ def number(
     above: float | None = None,
     least: float | None = None,
     below: float | None = None,
+    most: float | None = None,
 ) -> float:
     """Return `value` as a float if it is a finite number within the bounds."""
     if (
@@ -28,9 +29,10 @@ def number(
         and (above is None or result > above)
         and (least is None or result >= least)
         and (below is None or result < below)
+        and (most is None or result <= most)
     ):
         return result
-    bounds = {"above": above, "of at least": least, "below": below}
+    bounds = {"above": above, "of at least": least, "below": below, "of at most": most}
     wanted = " and".join(
         f" {word} {bound:g}" for word, bound in bounds.items() if bound is not None
     )
@@ -41,6 +43,12 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def pair(name: str, value: Any) -> tuple[float, float]:
+    if isinstance(value, Sequence) and len(value) == 2:
+        return number(name, value[0]), number(name, value[1])
+    raise InputError(f"{name} must be two numbers, not {value!r}.")
 
 
 def flag(name: str, value: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -73,6 +74,20 @@ def plot_weights(weights: Any, ax: Axes | None = None) -> Axes:
         interpolation="nearest",
     )
     ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label="Weight")
+    return ax
+
+
+def plot_labels(labels: Any, classes: Sequence[str], ax: Axes | None = None) -> Axes:
+    """Each neuron's class, laid out as `plot_weights` lays out their fields. -1 is left blank."""
+    ax, values = axes(ax), as_array(labels).astype(float)
+    columns = math.ceil(math.sqrt(len(values)))
+    grid = np.pad(values, (0, -len(values) % columns), constant_values=-1).reshape(-1, columns)
+    colours = colormaps["tab10" if len(classes) <= 10 else "turbo"].resampled(len(classes))
+    drawn = ax.imshow(np.ma.masked_less(grid, 0), cmap=colours, vmin=-0.5, vmax=len(classes) - 0.5)
+    bar = ax.figure.colorbar(drawn, ax=ax)
+    if len(classes) <= 20:
+        bar.set_ticks(range(len(classes)), labels=classes, parse_math=False)
+    ax.set_axis_off()
     return ax
 
 

@@ -96,8 +96,10 @@ def summarise(metrics: dict[str, float], paths: dict[str, Path]) -> None:
     for key, value in metrics.items():
         if key.endswith("accuracy"):
             rows[key] = f"{100 * value:.2f} %"
-        elif key.endswith(("samples_per_second", "unanswered")) or key == "seconds":
+        elif key.endswith(("samples_per_second", "unanswered", "_samples")) or key == "seconds":
             rows[key] = f"{value:,.0f}"
+        elif key.startswith("wta/"):
+            rows[key] = f"{value:.3g}"
     rows |= {name: str(path) for name, path in paths.items()}
     width = max(map(len, rows))
     log.info("\n%s", "\n".join(f"{name:{width}}  {text}" for name, text in rows.items()))

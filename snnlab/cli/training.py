@@ -11,7 +11,6 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from snnlab import errors
-from snnlab.analysis.activity import neuron_layers
 from snnlab.cli import arguments, checkpoint, experiment, folder, process, trainers
 from snnlab.cli.arguments import Config
 from snnlab.cli.checkpoint import Record
@@ -165,10 +164,14 @@ def _fit(
         trainer.save_checkpoint(saver.last, weights_only=False)
     if saver.best_weights:
         task.load_state_dict(saver.best_weights)
+    with torch.no_grad():
+        task.to(trainer.strategy.root_device).eval().finish(data, bool(saver.best_weights))
+    task.cpu().train()
     checkpoint.save({"state_dict": task.state_dict(), "snnlab": record.entry()}, saver.best)
 
     labels, answers, metrics = measure(task, data, settings)
     metrics = saver.best_metrics | metrics | {"train/epochs": trainer.current_epoch}
+    metrics |= progress.totals
     metrics["train/samples_per_second"] = progress.samples_per_second
     step = batches_done(trainer)
     figure = confusion_figure(labels, answers, data.classes)
@@ -187,10 +190,16 @@ def _stopped_early(stored: dict[str, Any], settings: Config) -> bool:
     return settings.get("patience") is not None and max(waits) >= settings["patience"]
 
 
+def _kernels(module: Any, device: torch.device, dtype: torch.dtype) -> set[str]:
+    if callable(getattr(module, "kernel", None)):
+        return {module.kernel(device, dtype)}
+    return {name for part in module.children() for name in _kernels(part, device, dtype)}
+
+
 def _describe(task: Task, trainer: lightning.Trainer) -> None:
     device = trainer.strategy.root_device
     dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
-    kernels = {layer.kernel(device, dtype) for layer in neuron_layers(task.model).values()}
+    kernels = _kernels(task.model, device, dtype)
     log.info(
         "%s parameters on %s%s; kernel: %s",
         f"{sum(parameter.numel() for parameter in task.parameters()):,}",

@@ -5,9 +5,7 @@ from typing import Any
 
 import hydra
 import torch
-from lightning import LightningDataModule
 
-from snnlab.data import Augment
 from snnlab.errors import InputError
 
 _PACKAGES = (
@@ -18,13 +16,8 @@ _PACKAGES = (
     "torchvision.models",
     "torchvision.transforms",
 )
-_KINDS = (
-    torch.nn.Module,
-    torch.optim.Optimizer,
-    torch.optim.lr_scheduler.LRScheduler,
-    LightningDataModule,
-    Augment,
-)
+_KINDS = (torch.nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler)
+_BUILDING_BLOCKS = ("snnlab.data", "snnlab.models", "snnlab.tasks")
 
 
 def check_config(node: Any, allow: Sequence[str]) -> None:
@@ -66,12 +59,12 @@ def _trusted(target: str, allow: Sequence[str]) -> bool:
     home, name = getattr(found, "__module__", None) or "", getattr(found, "__name__", "")
     if not _within(home, _PACKAGES):
         return False
+    if _within(home, _BUILDING_BLOCKS):
+        return name in hydra.utils.get_object(".".join(home.split(".")[:2])).__all__
     if isinstance(found, type):
         return issubclass(found, _KINDS) or home == "snntorch.functional.loss"
     if _within(home, ["torchvision.models"]):
         import torchvision
 
         return name in torchvision.models.list_models()
-    if _within(home, ["snnlab.models", "snnlab.tasks"]):
-        return name in hydra.utils.get_object(".".join(home.split(".")[:2])).__all__
     return home == "snntorch.surrogate"

@@ -1,5 +1,6 @@
 """The base classes of layers that see time."""
 
+import math
 from typing import Any
 
 import torch
@@ -77,3 +78,24 @@ def check_sequence(layer: torch.nn.Module, x: Tensor) -> None:
 def as_current(layer: torch.nn.Module, x: Tensor) -> Tensor:
     check_sequence(layer, x)
     return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+
+
+def widened(x: Tensor) -> Tensor:
+    """Half precision cannot hold a slow decay, so potentials are always at least float32."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def whole_steps(duration: float, dt: float) -> int:
+    """A duration in steps, rounded up. 2.1 / 0.3 is a hair over 7, and counts as 7."""
+    return math.ceil(duration / dt * (1 - 1e-12))
+
+
+def checked_state(state: Any, rest: Any) -> Any:
+    """`state` in the precision of `rest`. The kernels trust its shapes, so check them."""
+    wanted = [getattr(field, "shape", None) for field in rest]
+    if not isinstance(state, tuple) or [getattr(f, "shape", None) for f in state] != wanted:
+        raise InputError(
+            f"The state does not fit this layer and an input of shape {list(rest[0].shape)} "
+            "per step. Pass what the last call returned, or None to start from rest."
+        )
+    return type(rest)(*(None if field is None else field.to(rest[0]) for field in state))

@@ -12,10 +12,10 @@ from snnlab.errors import InputError
 from snnlab.kernels import reference
 from snnlab.kernels.lif import REFERENCE, fused_lif, kernel_name
 from snnlab.kernels.reference import LIFParameters, LIFState
-from snnlab.nn.layer import Neuron, as_current
+from snnlab.nn.layer import Neuron, as_current, checked_state, whole_steps, widened
 from snnlab.nn.positive import Positive, Values, check_fit
 from snnlab.nn.still import held_frame
-from snnlab.nn.surrogates import ArcTan, Surrogate, kernel_form
+from snnlab.nn.surrogates import ArcTan, Surrogate, chosen_surrogate, kernel_form
 
 
 class _Integrator(Neuron):
@@ -76,11 +76,11 @@ class _Integrator(Neuron):
         return LIFParameters(self._value("tau", like), synapse_decay=synapse, dt=self.dt)
 
     def initial_state(self, current: Tensor) -> LIFState:
-        current = _widened(current)
+        current = widened(current)
         return self._resolve(current).rest(current)
 
     def step(self, current: Tensor, state: LIFState) -> tuple[Tensor, LIFState]:
-        wide = _widened(current)
+        wide = widened(current)
         with torch.autocast(current.device.type, enabled=False):
             output, state = reference.lif_step(wide, state, self._resolve(wide), self.surrogate)
         return output.to(current.dtype), state
@@ -104,11 +104,11 @@ class _Integrator(Neuron):
         if surrogate is None or self.kernel(x.device, x.dtype) == REFERENCE or x.numel() == 0:
             return super().stream(x, state)
         frame = held_frame(x)
-        current = _widened(x if frame is None else frame[None])
+        current = widened(x if frame is None else frame[None])
         like = current.detach()[0]
         parameters = self._resolve(like)
         if state is not None:
-            state = _checked_state(state, parameters.rest(like))
+            state = checked_state(state, parameters.rest(like))
         output, state = fused_lif(current, len(x), parameters, surrogate, state, want_state, spare)
         return output.to(x.dtype), state
 
@@ -176,10 +176,7 @@ class LIF(_Integrator):
             raise InputError("tau_adaptation has no effect alone. Set adaptation above 0 too.")
         self._check_learning(learn_tau)
 
-        if isinstance(surrogate, Surrogate):
-            self.surrogate = surrogate
-        elif surrogate is not None:
-            raise InputError(f"surrogate must be a snnlab.nn.Surrogate, not {surrogate!r}.")
+        self.surrogate = chosen_surrogate(surrogate)
 
         self.recurrent_weight: torch.nn.Parameter | None
         self.register_parameter("recurrent_weight", None)
@@ -210,8 +207,7 @@ class LIF(_Integrator):
                 reset_to_zero=self.reset == "zero",
                 adaptation=self.adaptation,
                 adaptation_decay=self._value("tau_adaptation", like) if self.adaptation else None,
-                # 2.1 / 0.3 is a hair over 7.
-                refractory_steps=math.ceil(self.refractory / self.dt * (1 - 1e-12)),
+                refractory_steps=whole_steps(self.refractory, self.dt),
                 recurrent=None if weight is None else weight.to(like.dtype),
             )
         )
@@ -261,17 +257,3 @@ class LeakyIntegrator(_Integrator):
         self._check_learning(learn_tau)
 
 
-def _widened(x: Tensor) -> Tensor:
-    """Half precision cannot hold a slow decay, so potentials are always at least float32."""
-    return x if x.dtype == torch.float64 else x.float()
-
-
-def _checked_state(state: Any, rest: LIFState) -> LIFState:
-    """`state` in the precision of `rest`. The kernels trust its shapes, so check them."""
-    wanted = [getattr(field, "shape", None) for field in rest]
-    if not isinstance(state, tuple) or [getattr(f, "shape", None) for f in state] != wanted:
-        raise InputError(
-            f"The state does not fit this layer and an input of shape {list(rest.potential.shape)} "
-            "per step. Pass what the last call returned, or None to start from rest."
-        )
-    return LIFState(*(None if field is None else field.to(rest.potential) for field in state))  # type: ignore[arg-type]

@@ -59,6 +59,12 @@ class Triangle(Surrogate):
         return self.height * (1 - (potential / threshold - 1).abs()).clamp(min=0)
 
 
+def chosen_surrogate(surrogate: Surrogate | None) -> Surrogate:
+    if not isinstance(surrogate, Surrogate | None):
+        raise errors.InputError(f"surrogate must be a snnlab.nn.Surrogate, not {surrogate!r}.")
+    return ArcTan() if surrogate is None else surrogate
+
+
 def kernel_form(surrogate: Surrogate) -> tuple[int, float] | None:
     """The surrogate as the tuned kernels take it, or None for a user's own, subclasses included."""
     if type(surrogate) is ArcTan:

@@ -2,5 +2,7 @@
 
 from snnlab.tasks.gradient import GradientTask, warmup_cosine
 from snnlab.tasks.task import Task
+from snnlab.tasks.bars import BarStudy
+from snnlab.tasks.local import LocalTask
 
-__all__ = ["GradientTask", "Task", "warmup_cosine"]
+__all__ = ["LocalTask", "BarStudy", "GradientTask", "Task", "warmup_cosine"]

@@ -50,6 +50,8 @@ class GradientTask(Task):
         optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
         scheduler: Callable[..., Any] | None = None,
     ) -> None:
+        if not any(parameter.requires_grad for parameter in model.parameters()):
+            raise InputError("This model has nothing to learn by gradient. Use task=local.")
         super().__init__(model)
         self.loss = torch.nn.CrossEntropyLoss() if loss is None else loss
         self.make_optimizer, self.make_scheduler = optimizer, scheduler

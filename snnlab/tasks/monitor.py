@@ -88,7 +88,8 @@ class Monitor(Callback):
         if not all(parameter.isfinite().all() for parameter in task.parameters()):
             return  # the run is about to be stopped
         writer, data, training = trainer.logger.experiment, trainer.datamodule, task.training
-        figures = task.eval().figures(data)
+        with torch.no_grad():
+            figures = task.eval().figures(data)
         task.train(training)
         if self._answers:
             labels, answers = (torch.cat(column) for column in zip(*self._answers, strict=True))

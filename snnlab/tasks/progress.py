@@ -27,6 +27,8 @@ def write_scalars(trainer: Trainer, scalars: dict[str, float]) -> None:
 class Progress(Callback):
     """Averages what `training_step` returns. `self.log` on every step would cost too much.
 
+    A number whose name ends in "_samples" is a count, and is also added up over the run.
+
     Throughput covers loading, the step and this logging. It leaves out validation, and the first
     batch, which compiles the kernels.
     """
@@ -34,6 +36,7 @@ class Progress(Callback):
     def __init__(self) -> None:
         self.samples, self.seconds = 0, 0.0
         self.latest: dict[str, float] = {}
+        self.totals: dict[str, float] = {}
         self._steps: list[dict[str, Any]] = []
         self._clock: float | None = None
         self._warm = False
@@ -45,11 +48,12 @@ class Progress(Callback):
         return self.samples / self.seconds if self.seconds else self._first_speed
 
     def state_dict(self) -> dict[str, Any]:
-        return {"samples": self.samples, "seconds": self.seconds, "first": self._first_speed}
+        timing = {"samples": self.samples, "seconds": self.seconds, "first": self._first_speed}
+        return timing | {"totals": self.totals}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.samples, self.seconds = self._reported = state_dict["samples"], state_dict["seconds"]
-        self._first_speed = state_dict["first"]
+        self._first_speed, self.totals = state_dict["first"], state_dict["totals"]
 
     def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
         self._clock = None
@@ -67,6 +71,8 @@ class Progress(Callback):
         if "loss" in outputs and trainer.accumulate_grad_batches > 1:  # Lightning has divided it
             outputs["loss"] = outputs["loss"] * trainer.accumulate_grad_batches
         self._steps.append(outputs)
+        for key in [key for key in outputs if key.endswith("_samples")]:
+            self.totals[f"train/{key}"] = self.totals.get(f"train/{key}", 0) + int(outputs.pop(key))
         now, size = time.perf_counter(), len(batch[0]) * trainer.world_size
         elapsed, self._clock = now - (self._clock or now), now
         if self._warm:

@@ -52,6 +52,9 @@ class Task(LightningModule):
         """Measures of the trained model beyond its accuracy, for `metrics.json`."""
         return {}
 
+    def finish(self, data: DataModule, validated: bool) -> None:
+        """Last work on the model, in `eval()` mode. If `validated`, it has the best epoch's state."""
+
     def reseed(self, *keys: int) -> None:
         """Make the random numbers that follow depend on the seed and on `keys` alone.
 

@@ -4,7 +4,6 @@ The B x N neurons are cut into tiles. A thread takes one tile through all of tim
 stays in cache. With recurrent weights a tile is one sample.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from snnlab.kernels.cpu.memory import empty, flat
-from snnlab.kernels.cpu.simd import LANES, filled, load, magnitude, prefetch, store, where
+from snnlab.kernels.cpu.pointwise import flushed, slope
+from snnlab.kernels.cpu.simd import LANES, filled, load, prefetch, store, where
 from snnlab.kernels.cpu.sparse import add_rows, transpose
 from snnlab.kernels.cpu.threads import compiled, share, thread_count, threaded
 from snnlab.kernels.layout import (
     ADAPTATION_DECAY,
-    ARCTAN,
     DECAY,
-    FAST_SIGMOID,
     PARAMETERS,
     SYNAPSE_DECAY,
     THRESHOLD,
@@ -117,12 +115,6 @@ def _plan(
 
 
 @compiled
-def _flushed(x: Any) -> Any:
-    """Zero in place of values about to turn denormal, on which many CPUs crawl."""
-    return where(magnitude(x) < 1e-30, 0, x)
-
-
-@compiled
 def _gather(
     state: ndarray, neurons: int, at: int, width: int, scratch: ndarray, extent: int
 ) -> None:
@@ -199,12 +191,12 @@ def _simulate(
             if synaptic:
                 decay = load(parameters, SYNAPSE_DECAY * length + p, LANES)
                 synapse = decay * load(states, old + current_row, LANES) + drive
-                store(states, new + current_row, LANES, _flushed(synapse))
+                store(states, new + current_row, LANES, flushed(synapse))
                 drive = dt * synapse
             if adaptation != 0:
                 decay = load(parameters, ADAPTATION_DECAY * length + p, LANES)
                 trace = decay * load(states, old + adaptation_row, LANES) + spikes
-                store(states, new + adaptation_row, LANES, _flushed(trace))
+                store(states, new + adaptation_row, LANES, flushed(trace))
                 level = threshold + adaptation * trace
             if refractory_steps:
                 waiting = load(states, old + refractory_row, LANES)
@@ -214,7 +206,7 @@ def _simulate(
                 potential = potential * (1 - spikes) + drive
             else:
                 potential = potential + drive - threshold * spikes
-            potential = _flushed(potential)
+            potential = flushed(potential)
             spikes = where(potential > level, one, 0) if fires else zero
             if refractory_steps:
                 spikes = where(waiting > 0, 0, spikes)
@@ -279,18 +271,6 @@ def _accumulate(sums: ndarray, index: int, count: int, value: Any) -> None:
     store(sums, index, count, load(sums, index, count) + value)
 
 
-@compiled
-def _slope(kind: int, scale: Any, potential: Any, level: Any) -> Any:
-    if kind == ARCTAN:
-        x = (potential - level) * (scale * (math.pi / 2))
-        return (scale * 0.5) / (1 + x * x)
-    if kind == FAST_SIGMOID:
-        x = 1 + scale * magnitude(potential - level)
-        return 1 / (x * x)
-    x = 1 - magnitude(potential / level - 1)
-    return where(x > 0, scale * x, 0)
-
-
 @threaded
 def _backward(
     part: int,
@@ -344,8 +324,8 @@ def _backward(
                 prefetch(grad, (t - _AHEAD) * grad_stride + at + j)
                 by_output, by_level = load(grad, t * grad_stride + at + j, left), zero
                 if fires:
-                    slope = _slope(surrogate, scale, load(past, new, LANES), level)
-                    by_output = (by_output + load(carried, spikes_row + j, LANES)) * slope
+                    steepness = slope(surrogate, scale, load(past, new, LANES), level)
+                    by_output = (by_output + load(carried, spikes_row + j, LANES)) * steepness
                     by_output = where(waiting > 0, 0, by_output)
                     by_level = 0 - by_output
                 by_potential = load(carried, j, LANES) + by_output
@@ -355,7 +335,7 @@ def _backward(
                 elif learns:
                     by_threshold = by_level - by_potential * load(past, old + spikes_row, LANES)
                 decay = load(parameters, DECAY * length + p, LANES)
-                store(carried, j, LANES, _flushed(decay * by_decayed))
+                store(carried, j, LANES, flushed(decay * by_decayed))
                 if learns:
                     _accumulate(sums, DECAY * length + p, left, by_decayed * load(past, old, LANES))
                     _accumulate(sums, THRESHOLD * length + p, left, by_threshold)
@@ -364,7 +344,7 @@ def _backward(
                 if adaptation != 0:
                     by_trace = load(carried, adaptation_row + j, LANES) + adaptation * by_level
                     decay = load(parameters, ADAPTATION_DECAY * length + p, LANES)
-                    store(carried, adaptation_row + j, LANES, _flushed(decay * by_trace))
+                    store(carried, adaptation_row + j, LANES, flushed(decay * by_trace))
                     if learns:
                         trace = load(past, old + adaptation_row, LANES)
                         _accumulate(sums, ADAPTATION_DECAY * length + p, left, by_trace * trace)
@@ -374,7 +354,7 @@ def _backward(
                 if synaptic:
                     by_drive = load(carried, current_row + j, LANES) + dt * by_drive
                     decay = load(parameters, SYNAPSE_DECAY * length + p, LANES)
-                    store(carried, current_row + j, LANES, _flushed(decay * by_drive))
+                    store(carried, current_row + j, LANES, flushed(decay * by_drive))
                     if learns:
                         synapse = load(past, old + current_row, LANES)
                         _accumulate(sums, SYNAPSE_DECAY * length + p, left, by_drive * synapse)

@@ -6,6 +6,7 @@ vectorised. Arithmetic is strict IEEE, so it rounds exactly as torch does. Indic
 C-contiguous arrays, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,13 +17,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
+WIDE = 64  # several registers at once, for a loop that would otherwise wait on its own results
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
@@ -30,13 +31,17 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         is_mask = vector.dtype == types.boolean
         lane = ir.IntType(1) if is_mask else manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(lane, LANES))
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _indices(lanes: int, values: list[int] | None) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), lanes), values)
+
+
+def _repeat(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(_INDICES, None))
+    return builder.shuffle_vector(first, empty, _indices(lanes, None))
 
 
 def _as_vectors(context: Any, builder: Any, values: Any, kinds: Any, vector: Vector) -> list[Any]:
@@ -44,7 +49,7 @@ def _as_vectors(context: Any, builder: Any, values: Any, kinds: Any, vector: Vec
     return [
         value
         if isinstance(kind, Vector)
-        else _repeat(builder, context.cast(builder, value, kind, vector.dtype))
+        else _repeat(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
         for value, kind in zip(values, kinds, strict=True)
     ]
 
@@ -59,49 +64,55 @@ def _call(builder: Any, name: str, result: Any, args: list[Any]) -> Any:
 
 
 def _suffix(vector: Vector) -> str:
-    return f"v{LANES}f{vector.dtype.bitwidth}"
+    return f"v{vector.lanes}f{vector.dtype.bitwidth}"
 
 
-def _locate(context: Any, builder: Any, kinds: Any, args: Any) -> tuple[Any, Any, Any]:
+def _locate(context: Any, builder: Any, kinds: Any, args: Any, vector: Vector) -> tuple[Any, ...]:
     """For (array, index, count): the address, whether every lane is used, and which are."""
     index, count = (context.cast(builder, args[i], kinds[i], types.intp) for i in (1, 2))
     data = context.make_array(kinds[0])(context, builder, args[0]).data
-    vector = context.get_value_type(Vector(kinds[0].dtype))
-    address = builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
-    counts = _repeat(builder, builder.trunc(count, ir.IntType(32)))
-    used = builder.icmp_signed("<", ir.Constant(_INDICES, list(range(LANES))), counts)
-    return address, builder.icmp_signed(">=", count, count.type(LANES)), used
+    kind, lanes = context.get_value_type(vector), vector.lanes
+    address = builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
+    counts = _repeat(builder, builder.trunc(count, ir.IntType(32)), lanes)
+    used = builder.icmp_signed("<", _indices(lanes, list(range(lanes))), counts)
+    return address, builder.icmp_signed(">=", count, count.type(lanes)), used
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """Read up to `count` values from `index` on. The other lanes are zero."""
-    vector = Vector(array.dtype)
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, index: Any, count: Any) -> Any:
+        """Read up to `count` values from `index` on. The other lanes are zero."""
+        vector = Vector(array.dtype, lanes)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, full, used = _locate(context, builder, signature.args, args)
-        kind = context.get_value_type(vector)
-        result = cgutils.alloca_once(builder, kind)
-        with builder.if_else(full, likely=True) as (whole, partial):
-            with whole:  # masked access is slow without AVX-512, so only tails use it
-                builder.store(builder.load(address, align=4), result)
-            with partial:
-                operands = [address, ir.IntType(32)(4), used, ir.Constant(kind, None)]
-                name = f"llvm.masked.load.{_suffix(vector)}.p0"
-                builder.store(_call(builder, name, kind, operands), result)
-        return builder.load(result)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address, full, used = _locate(context, builder, signature.args, args, vector)
+            kind = context.get_value_type(vector)
+            result = cgutils.alloca_once(builder, kind)
+            with builder.if_else(full, likely=True) as (whole, partial):
+                with whole:  # masked access is slow without AVX-512, so only tails use it
+                    builder.store(builder.load(address, align=4), result)
+                with partial:
+                    operands = [address, ir.IntType(32)(4), used, ir.Constant(kind, None)]
+                    name = f"llvm.masked.load.{_suffix(vector)}.p0"
+                    builder.store(_call(builder, name, kind, operands), result)
+            return builder.load(result)
 
-    return vector(array, index, count), generate
+        return vector(array, index, count), generate
+
+    return load
+
+
+load, load_wide = _loader(LANES), _loader(WIDE)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     """Write up to `count` lanes of `value` from `index` on."""
-    if value != Vector(array.dtype):
+    if not isinstance(value, Vector) or value.dtype != array.dtype:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, full, used = _locate(context, builder, signature.args, args)
+        address, full, used = _locate(context, builder, signature.args, args, value)
         with builder.if_else(full, likely=True) as (whole, partial):
             with whole:
                 builder.store(args[3], address, align=4)
@@ -128,8 +139,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def filled(typing: Any, like: Any, value: Any) -> Any:
-    """`value` in every lane, in the precision of the array or vector `like`."""
-    vector = Vector(like.dtype)
+    """`value` in every lane, of a vector like `like`, or of one that suits that array."""
+    vector = Vector(like.dtype, getattr(like, "lanes", LANES))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _as_vectors(context, builder, args[1:], signature.args[1:], vector)[0]
@@ -170,11 +181,55 @@ def magnitude(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def exp(typing: Any, vector: Any) -> Any:
+    """`e ** x` to the last bit or two. LLVM's own would call the C library once for each lane."""
+    bits = vector.dtype.bitwidth
+    fraction, bias, terms, limit = (23, 127, 8, 80.0) if bits == 32 else (52, 1023, 14, 700.0)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, kind = args[0], args[0].type
+        whole = ir.VectorType(ir.IntType(bits), vector.lanes)
+
+        def each(value: float, of: Any = kind) -> Any:
+            return ir.Constant(of, [value] * vector.lanes)
+
+        def call(name: str, *operands: Any) -> Any:
+            return _call(builder, f"llvm.{name}.{_suffix(vector)}", kind, list(operands))
+
+        for comparison, bound in (("<", each(-limit)), (">", each(limit))):
+            x = builder.select(builder.fcmp_ordered(comparison, x, bound), bound, x)
+        # e^x = 2^n e^r with r near 0. ln 2 comes in two parts, of which the first multiplies exactly.
+        n = call("rint", builder.fmul(x, each(1 / math.log(2))))
+        for part in (0.693359375, -2.1219444005469057e-4):
+            x = call("fmuladd", n, each(-part), x)
+        series = each(1 / math.factorial(terms - 1))
+        for power in reversed(range(terms - 1)):
+            series = call("fmuladd", series, x, each(1 / math.factorial(power)))
+        exponent = builder.add(builder.fptosi(n, whole), each(bias, whole))
+        return builder.fmul(series, builder.bitcast(builder.shl(exponent, each(fraction, whole)), kind))
+
+    return vector(vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def copies(typing: Any, value: Any, count: Any) -> Any:
+    """`(value,) * count`, for a constant `count`."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    kind = types.UniTuple(value, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, kind, [args[0]] * len(kind))
+
+    return kind(value, count), generate
+
+
+@intrinsic
 def mask_bits(typing: Any, mask: Any) -> Any:
     """A comparison's result as an integer, lane 0 in the lowest bit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64))
 
     return types.uint64(mask), generate
 
@@ -202,7 +257,7 @@ def _define(operation: Any, emit: Callable[..., Any], compares: bool = False) ->
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return emit(builder, *_as_vectors(context, builder, args, signature.args, vector))
 
-        return (Vector(types.boolean) if compares else vector)(a, b), generate
+        return (Vector(types.boolean, vector.lanes) if compares else vector)(a, b), generate
 
     @overload(operation)
     def on_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures

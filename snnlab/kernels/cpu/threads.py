@@ -10,7 +10,9 @@ import numba
 import torch
 
 compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
-inlined = numba.njit(inline="always", error_model="numpy")
+# For helpers in hot loops, which allocate nothing. Counting references to their arrays would cost
+# a call each time, and a call spills every vector register.
+inlined = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 # Numba's fallback pool aborts if two Python threads enter it at once.
 _pool_lock = threading.Lock()

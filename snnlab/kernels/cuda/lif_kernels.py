@@ -174,16 +174,16 @@ def lif_forward(
 
 
 @triton.jit
-def _slope(potential, level, scale, SURROGATE: tl.constexpr):
+def slope(potential, level, scale, SURROGATE: tl.constexpr):
     if SURROGATE == ARCTAN:
         x = (potential - level) * (scale * 1.5707963267948966)
-        slope = (scale * 0.5) / (1 + x * x)
+        value = (scale * 0.5) / (1 + x * x)
     elif SURROGATE == FAST_SIGMOID:
         x = 1 + scale * tl.abs(potential - level)
-        slope = 1 / (x * x)
+        value = 1 / (x * x)
     else:
-        slope = scale * tl.maximum(1 - tl.abs(potential / level - 1), 0.0)
-    return slope
+        value = scale * tl.maximum(1 - tl.abs(potential / level - 1), 0.0)
+    return value
 
 
 @triton.jit(do_not_specialize=["steps", "neurons", "size"])
@@ -236,8 +236,8 @@ def lif_backward(
         by_output = tl.load(grad + at + (0 if GRAD_HELD else t * frame), used, 0.0)
         by_level = zero
         if FIRES:
-            slope = _slope(new_potential, threshold + adaptation * new_trace, scale, SURROGATE)
-            by_output = tl.where(waiting > 0, zero, (by_output + by_spikes) * slope)
+            steepness = slope(new_potential, threshold + adaptation * new_trace, scale, SURROGATE)
+            by_output = tl.where(waiting > 0, zero, (by_output + by_spikes) * steepness)
             by_level = -by_output
         by_potential += by_output
         by_drive = tl.where(waiting > 0, zero, by_potential)

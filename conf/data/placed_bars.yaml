@@ -1,0 +1,6 @@
+defaults: [_common, _self_]
+
+_target_: snnlab.data.Bars
+kind: placed
+images: 4000
+noise: 0.1

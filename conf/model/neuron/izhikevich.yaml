@@ -1,0 +1,3 @@
+_target_: snnlab.nn.Izhikevich
+_partial_: true
+preset: regular

@@ -1,0 +1,10 @@
+_target_: snnlab.plasticity.PrePost
+eta: 0.01
+eta_pre: 0.0001
+target: 0.4
+mu: 0.2
+nearest: false
+tau_post: 20.0
+tau_pre: 20.0
+w_min: 0.0
+w_max: 1.0

@@ -1,0 +1,11 @@
+_target_: snnlab.plasticity.Triplet
+a2_plus: 0.0
+a3_plus: 0.01
+a2_minus: 0.0001
+a3_minus: 0.0
+nearest: true
+tau_post: 20.0
+tau_post_slow: 40.0
+tau_pre: 20.0
+w_min: 0.0
+w_max: 1.0

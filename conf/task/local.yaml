@@ -1,0 +1,3 @@
+_target_: snnlab.tasks.LocalTask
+label_samples: null  # that label the neurons before each validation; all unless given
+study: null

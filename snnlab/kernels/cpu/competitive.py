@@ -1,0 +1,134 @@
+"""Shows a block of images, one after the other, to neurons under lateral inhibition."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from snnlab.kernels.cpu.contest import Circuit, present
+from snnlab.kernels.cpu.memory import flat
+from snnlab.kernels.cpu.poisson import draw
+from snnlab.kernels.cpu.simd import WIDE
+from snnlab.kernels.cpu.stdp import after_post
+from snnlab.kernels.cpu.threads import compiled, thread_count, threaded
+from snnlab.kernels.layout import RuleForm
+
+RETRY_SEED = 1 << 32  # added to an image's seed at each new attempt
+
+
+class Schedule(NamedTuple):
+    shown: int  # steps with input
+    skipped: int  # steps of the rest that are jumped over
+    chance: float  # of a spike in a step, for a value of 1 at the first attempt
+    boost: float  # added to that at each new attempt
+    attempts: int
+    min_spikes: int
+    weight_sum: float  # 0 for no normalisation
+
+
+def _tiled(matrix: Tensor) -> Tensor:
+    padded = torch.nn.functional.pad(matrix, (0, 0, 0, -len(matrix) % WIDE))
+    return padded.view(-1, WIDE, matrix.shape[1]).transpose(1, 2).contiguous()
+
+
+def run(
+    circuit: Circuit,
+    schedule: Schedule,
+    values: Tensor,
+    seeds: Tensor,
+    weight: Tensor,
+    delay: Tensor | None,
+    potential: Tensor,
+    theta: Tensor,
+    learning: tuple[RuleForm, Tensor] | None,
+) -> tuple[Tensor, Tensor]:
+    """Each image's spike counts, and its attempts.
+
+    `learning` is a rule and its four traces' decay per step. With it, `weight`, `potential` and
+    `theta` change in place. Without, each image starts from `potential`, and all cores are used.
+    """
+    size, tiles = len(weight), _tiled(weight)
+    delays = weight.new_empty(0) if delay is None else _tiled(delay.to(weight))
+    state = torch.nn.functional.pad(torch.stack([potential, theta]), (0, -size % WIDE))
+    counts, attempts = weight.new_zeros(len(values), size), torch.zeros(len(values), dtype=torch.long)
+    rule, decays = RuleForm(0.0, 1.0, False), np.empty((0, 0))
+    if learning is not None:
+        rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)
+    arrays = (flat(values).reshape(values.shape), flat(seeds), flat(tiles), flat(delays))
+    # Numba's threaded loops cannot take tuples within tuples.
+    constants = (circuit.excitatory, circuit.inhibitory, circuit[2:], schedule, rule, decays)
+    parts = thread_count(len(values)) if learning is None else 1
+    _run(parts, *constants, *arrays, state.numpy(), counts.numpy(), attempts.numpy())
+    if learning is not None:
+        weight.copy_(tiles.transpose(1, 2).flatten(0, 1)[:size])
+        potential.copy_(state[0, :size])
+        theta.copy_(state[1, :size])
+    return counts, attempts
+
+
+@compiled
+def _commit(rule: Any, total: float, trains: Any, outcome: Any, weights: ndarray, inputs: int) -> None:
+    """Store what the neurons that fired have learned, and normalise them."""
+    width, column = len(outcome.counts), np.empty(inputs)
+    for m in np.flatnonzero(outcome.counts):
+        at, a = outcome.members[m] // WIDE * inputs * WIDE + outcome.members[m] % WIDE, 0
+        for i in range(inputs):
+            if a < len(trains.inputs) and trains.inputs[a] == i:
+                column[i] = outcome.weights[a * width + m]
+                a += 1
+                continue
+            column[i] = weights[at + i * WIDE]
+            for _ in range(outcome.counts[m] if rule.offset else 0):  # a silent input has no trace
+                if column[i] > rule.w_min:
+                    column[i] = after_post(rule, column[i], 0.0, 0.0)
+        scale = total / column.sum() if total and column.sum() > 0 else 1.0
+        for i in range(inputs):
+            w = min(max(column[i] * scale, rule.w_min), rule.w_max)
+            weights[at + i * WIDE] = w if abs(w) > 1e-30 else 0
+
+
+@threaded
+def _run(
+    part: int,
+    parts: int,
+    excitatory: Any,
+    inhibitory: Any,
+    wiring: Any,
+    s: Any,
+    rule: Any,
+    decays: ndarray,
+    values: ndarray,
+    seeds: ndarray,
+    weights: ndarray,
+    delays: ndarray,
+    state: ndarray,
+    counts: ndarray,
+    attempts: ndarray,
+) -> None:
+    c = Circuit(excitatory, inhibitory, wiring[0], wiring[1], wiring[2], wiring[3], wiring[4])
+    pace, rest, theta_kept = excitatory[0], excitatory[1], 1 - excitatory[8]
+    learns, theta, relaxed = len(decays) > 0, state[1], math.exp(-pace * s.skipped)
+    over_all, over_skipped = theta_kept ** (c.steps + s.skipped), theta_kept**s.skipped
+    for image in range(part, len(values), parts):
+        potential = state[0] if learns else state[0].copy()
+        for attempt in range(s.attempts):
+            chance, seed = s.chance + attempt * s.boost, seeds[image] + attempt * RETRY_SEED
+            trains = draw(values[image], chance, s.shown, seed)
+            outcome = present(c, rule, decays, trains, weights, delays, potential, theta)
+            for j in range(len(potential)):
+                potential[j] = rest + (outcome.potential[j] - rest) * relaxed
+            if learns:
+                _commit(rule, s.weight_sum, trains, outcome, weights, values.shape[1])
+                raised = theta[outcome.members]
+                for j in range(len(theta)):
+                    theta[j] *= over_all
+                for m, j in enumerate(outcome.members):
+                    theta[j] = (raised[m] + outcome.change[m]) * over_skipped
+            attempts[image] = attempt + 1
+            if outcome.counts.sum() >= s.min_spikes or attempt == s.attempts - 1:
+                for m, j in enumerate(outcome.members):
+                    counts[image, j] = outcome.counts[m]
+                break

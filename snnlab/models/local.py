@@ -1,0 +1,44 @@
+"""The base of models that learn by a local rule, and get their labels afterwards."""
+
+from collections.abc import Iterable
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+Batches = Iterable[tuple[Tensor, Tensor]]
+
+
+class LocalModel(torch.nn.Module):
+    """Scores a batch as `readout(features(x))`. The read-out has a method `fit(batches)`."""
+
+    readout: torch.nn.Module
+
+    def learn(self, x: Tensor) -> dict[str, Tensor]:
+        """Learn from a batch, without its labels. Returns numbers to log."""
+        raise NotImplementedError(f"{type(self).__name__} must define learn().")
+
+    def features(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define features().")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.readout(self.features(x))
+
+    def label(self, batches: Batches) -> None:
+        """Fit the read-out, in `eval()` mode."""
+        self.readout.fit((self.features(x), labels) for x, labels in batches)  # type: ignore[operator]
+
+    def begin_epoch(self, epoch: int, epochs: int) -> None:
+        """For settings that follow a schedule."""
+
+    def fault(self, numbers: dict[str, float]) -> str | None:
+        """What the numbers from `learn` show to be wrong, and the cure."""
+        return None
+
+    def figures(self, x: Tensor, labels: Tensor, classes: list[str]) -> dict[str, Figure]:
+        """Pictures of the model, given some samples."""
+        return {}
+
+    def findings(self, batches: Batches) -> dict[str, float]:
+        """Measures on the test set beyond the accuracy."""
+        return {}

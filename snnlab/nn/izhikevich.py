@@ -1,0 +1,72 @@
+"""Izhikevich's neuron (2003)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.nn.biophysical import Biophysical
+from snnlab.nn.layer import widened
+from snnlab.nn.surrogates import Surrogate
+
+_PRESETS = {  # a, b, c, d
+    "regular": (0.02, 0.2, -65, 8),
+    "bursting": (0.02, 0.2, -55, 4),
+    "chattering": (0.02, 0.2, -50, 2),
+    "fast": (0.1, 0.2, -65, 2),
+    "low_threshold": (0.02, 0.25, -65, 2),
+    "thalamic": (0.02, 0.25, -65, 0.05),
+    "resonator": (0.1, 0.26, -65, 2),
+}
+_START, _FLOOR = -70.0, -100.0
+
+
+class IzhikevichState(NamedTuple):
+    potential: Tensor
+    recovery: Tensor
+
+
+class Izhikevich(Biophysical):
+    """`dv/dt = 0.04 v^2 + 5 v + 140 - u + I` and `du/dt = a (b v - u)`, by Euler steps.
+
+    A step moves both from their old values. Then above `peak` the neuron fires: `v = c`, `u += d`.
+    It starts from `v = -70`, `u = b v`. As for `LIF`, the input is what a step adds to the
+    potential, `I * dt`, which is what the `Direct` encoder gives. `v` is held above -100 mV, below
+    which an Euler step would throw it up into a false spike.
+
+    `preset` fills in whichever of `a`, `b`, `c` and `d` is not given: "regular", "bursting",
+    "chattering", "fast", "low_threshold", "thalamic" or "resonator".
+    """
+
+    equations = "izhikevich"
+
+    def __init__(
+        self,
+        preset: str = "regular",
+        dt: float = 0.5,
+        *,
+        a: float | None = None,
+        b: float | None = None,
+        c: float | None = None,
+        d: float | None = None,
+        peak: float = 35.0,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(errors.number("dt", dt, above=0, most=1), surrogate)
+        usual = _PRESETS[errors.choice("preset", preset, _PRESETS)]
+        self.peak = errors.number("peak", peak, above=_START)
+        self.a = errors.number("a", usual[0] if a is None else a)
+        self.b = errors.number("b", usual[1] if b is None else b)
+        self.c = errors.number("c", usual[2] if c is None else c, least=_FLOOR, below=self.peak)
+        self.d = errors.number("d", usual[3] if d is None else d)
+
+    def constants(self) -> tuple[float, ...]:
+        return self.dt, self.a, self.b, self.c, self.d, self.peak, _FLOOR
+
+    def initial_state(self, current: Tensor) -> IzhikevichState:
+        potential = torch.full_like(widened(current), _START)
+        return IzhikevichState(potential, self.b * potential)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self, name):g}" for name in ("dt", *"abcd"))

@@ -1,0 +1,95 @@
+"""Layers whose neurons compete."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.nn.conductance import ConductanceLIF, ConductanceState
+from snnlab.nn.layer import Neuron, widened
+from snnlab.nn.surrogates import Surrogate, chosen_surrogate
+
+
+class InhibitionState(NamedTuple):
+    excitatory: ConductanceState
+    inhibitory: ConductanceState
+    excitatory_spikes: Tensor
+    inhibitory_spikes: Tensor
+
+
+class LateralInhibition(Neuron):
+    """Each excitatory neuron drives an inhibitory one, which inhibits all the other excitatory ones.
+
+    The input goes to the excitatory neurons, and their spikes are the output. A spike takes one
+    step from either population to the other, with the weights `to_inhibitory` and `from_inhibitory`.
+    The defaults are Diehl and Cook's.
+    """
+
+    def __init__(
+        self,
+        excitatory: ConductanceLIF | None = None,
+        inhibitory: ConductanceLIF | None = None,
+        to_inhibitory: float = 10.4,
+        from_inhibitory: float = 17.0,
+    ) -> None:
+        super().__init__()
+        self.excitatory = excitatory or ConductanceLIF("excitatory")
+        self.dt = self.excitatory.dt
+        self.inhibitory = inhibitory or ConductanceLIF("inhibitory", self.dt)
+        if self.inhibitory.dt != self.dt:
+            raise InputError("The excitatory and inhibitory neurons must have the same dt.")
+        self.to_inhibitory = errors.number("to_inhibitory", to_inhibitory, least=0)
+        self.from_inhibitory = errors.number("from_inhibitory", from_inhibitory, least=0)
+
+    def initial_state(self, current: Tensor) -> InhibitionState:
+        states = (neurons.initial_state(current) for neurons in (self.excitatory, self.inhibitory))
+        return InhibitionState(*states, torch.zeros_like(current), torch.zeros_like(current))  # type: ignore[call-arg]
+
+    def potential(self, state: InhibitionState) -> Tensor:
+        return state.excitatory.potential
+
+    def step(self, current: Tensor, state: InhibitionState) -> tuple[Tensor, InhibitionState]:
+        others = state.inhibitory_spikes.flatten(1)
+        others = (others.sum(1, keepdim=True) - others).view_as(current)
+        spikes, own = self.excitatory.step(current, state.excitatory, self.from_inhibitory * others)
+        drive = self.to_inhibitory * state.excitatory_spikes
+        vetoes, theirs = self.inhibitory.step(drive, state.inhibitory)
+        return spikes, InhibitionState(own, theirs, spikes, vetoes)
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        spikes, state = super().stream(x, state)
+        self.excitatory.keep_theta(state.excitatory)
+        self.inhibitory.keep_theta(state.inhibitory)
+        return spikes, state
+
+
+class KWinners(Neuron):
+    """Leaky neurons of which at most `k` fire in a step, along the first dimension after the batch.
+
+    A step does `U = exp(-dt / tau) U + I`. Of the neurons above `threshold`, the `k` highest fire.
+    If any does, all go back to 0. After a convolution, the channels compete at each place.
+    """
+
+    def __init__(
+        self,
+        k: int = 1,
+        tau: float = 10.0,
+        dt: float = 1.0,
+        threshold: float = 1.0,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__()
+        self.k, self.dt = errors.whole("k", k), errors.number("dt", dt, above=0)
+        self.tau = tau if tau == math.inf else errors.number("tau", tau, above=0)
+        self.threshold = errors.number("threshold", threshold, above=0)
+        self.surrogate = chosen_surrogate(surrogate)
+
+    def step(self, current: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        potential = math.exp(-self.dt / self.tau) * state + widened(current)
+        highest = potential.topk(min(self.k, potential.shape[1]), 1).indices
+        allowed = torch.zeros_like(potential).scatter(1, highest, 1.0)
+        spikes = self.surrogate(potential, self.threshold) * allowed
+        return spikes.to(current.dtype), torch.where(spikes.any(1, keepdim=True), 0, potential)

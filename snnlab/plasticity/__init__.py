@@ -1,0 +1,22 @@
+"""Local learning rules, and the layers that learn by them."""
+
+from snnlab.plasticity.competitive import CompetitiveLayer
+from snnlab.plasticity.hebb import Hebb
+from snnlab.plasticity.rule import Rule, TraceRule, Traces, normalise
+from snnlab.plasticity.stdp import Exponential, Pair, PowerLaw, PrePost, Triplet
+from snnlab.plasticity.stochastic import StochasticWTA
+
+__all__ = [
+    "CompetitiveLayer",
+    "Exponential",
+    "Hebb",
+    "Pair",
+    "PowerLaw",
+    "PrePost",
+    "Rule",
+    "StochasticWTA",
+    "TraceRule",
+    "Traces",
+    "Triplet",
+    "normalise",
+]

@@ -1,0 +1,129 @@
+"""The base classes of local rules. Their loop over time is the reference for the tuned kernels."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+
+
+class Rule(torch.nn.Module):
+    """Changes weights, `[outputs, inputs]`, in place, and keeps them from `w_min` to `w_max`.
+
+    The changes of a batch's samples add up. A rule keeps nothing between calls.
+    """
+
+    def __init__(self, w_min: float = 0.0, w_max: float = 1.0) -> None:
+        super().__init__()
+        self.w_max = errors.number("w_max", w_max)
+        self.w_min = errors.number("w_min", w_min)
+        if self.w_min >= self.w_max:
+            raise InputError(f"w_min ({w_min:g}) must be below w_max ({w_max:g}).")
+
+    def step(self, weight: Tensor, pre: Tensor, post: Tensor, state: Any, dt: float) -> Any:
+        """Learn from one step, and return the new state. It is None at the start.
+
+        `post` is `[B, outputs, 1]`. `pre` is `[B, 1, inputs]`, or `[B, outputs, inputs]` where
+        delays give each synapse its own arrivals.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define step().")
+
+    @torch.no_grad()
+    def learn(
+        self, weight: Tensor, pre: Tensor, post: Tensor, dt: float = 1.0, state: Any = None
+    ) -> Any:
+        """Learn from `[T, B, inputs]` and `[T, B, outputs]`. Returns the state to go on from.
+
+        In `eval()` mode nothing is learned.
+        """
+        errors.number("dt", dt, above=0)
+        if pre.dim() != 3 or (*post.shape, pre.shape[2]) != (*pre.shape[:2], *weight.shape):
+            raise InputError(
+                "A rule takes weight [outputs, inputs], pre [T, B, inputs] and post [T, B, outputs], "
+                f"not {list(weight.shape)}, {list(pre.shape)} and {list(post.shape)}."
+            )
+        if self.training:
+            for arrived, fired in zip(pre.to(weight), post.to(weight), strict=True):
+                state = self.step(weight, arrived[:, None], fired[..., None], state, dt)
+        return state
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v}" for k, v in vars(self).items() if k[0] != "_" and k != "training")
+
+
+class Traces(NamedTuple):
+    """Decaying records of the spikes on either side of a synapse."""
+
+    pre: Tensor
+    post: Tensor
+    pre_slow: Tensor
+    post_slow: Tensor
+
+
+class TraceRule(Rule):
+    """A rule that acts at spikes. For your own, subclass this and define `at_pre` or `at_post`.
+
+    In a step the traces decay, then the input spikes act, and then the output spikes. So an input
+    counts as earlier than an output of the same step. A spike acts before it enters its own
+    traces, which it raises by 1, or sets to 1 if `nearest`.
+    """
+
+    def __init__(
+        self,
+        *,
+        tau_pre: float = 20.0,
+        tau_post: float = 20.0,
+        tau_pre_slow: float = 100.0,
+        tau_post_slow: float = 40.0,
+        nearest: bool = False,
+        w_min: float = 0.0,
+        w_max: float = 1.0,
+    ) -> None:
+        super().__init__(w_min, w_max)
+        given = zip(Traces._fields, (tau_pre, tau_post, tau_pre_slow, tau_post_slow), strict=True)
+        self.taus = tuple(errors.number(f"tau_{name}", tau, above=0) for name, tau in given)
+        self.nearest = errors.flag("nearest", nearest)
+
+    def at_pre(self, w: Tensor, traces: Traces) -> Tensor | None:
+        """The change of synapses at which a spike has arrived, element by element."""
+        return None
+
+    def at_post(self, w: Tensor, traces: Traces) -> Tensor | None:
+        """The change of synapses whose neuron has fired, element by element."""
+        return None
+
+    def step(self, weight: Tensor, pre: Tensor, post: Tensor, state: Any, dt: float) -> Traces:
+        state = state or [torch.zeros_like(spikes) for spikes in (pre, post, pre, post)]
+        decayed = (x * math.exp(-dt / tau) for x, tau in zip(state, self.taus, strict=True))
+        traces = self._act(weight, pre, Traces(*decayed), self.at_pre)
+        traces = traces._replace(**self._raised(traces, pre, "pre"))
+        traces = self._act(weight, post, traces, self.at_post)
+        return traces._replace(**self._raised(traces, post, "post"))
+
+    def _raised(self, traces: Traces, spikes: Tensor, side: str) -> dict[str, Tensor]:
+        join = torch.maximum if self.nearest else torch.add
+        return {name: join(getattr(traces, name), spikes) for name in (side, f"{side}_slow")}
+
+    def _act(self, weight: Tensor, spikes: Tensor, traces: Traces, change: Any) -> Traces:
+        """Apply `change` to just the synapses that `spikes` touch."""
+        sample, *place = (index[:, None] for index in spikes.nonzero().unbind(1))
+        for axis, size in enumerate(weight.shape):
+            if spikes.shape[axis + 1] == 1:
+                place[axis] = torch.arange(size, device=weight.device)[None]
+        rows, columns = place
+        shape = (len(spikes), *weight.shape)
+        seen = Traces(*(trace.expand(shape)[sample, rows, columns] for trace in traces))
+        if (amount := change(weight[rows, columns], seen)) is not None:
+            weight.index_put_((rows, columns), amount, accumulate=True)
+            weight[rows, columns] = weight[rows, columns].clamp(self.w_min, self.w_max)
+        return traces
+
+
+@torch.no_grad()
+def normalise(weight: Tensor, total: float) -> None:
+    """Scale each neuron's weights in place to sum to `total`. One with none is left alone."""
+    sums = weight.sum(tuple(range(1, weight.dim())), keepdim=True)
+    weight.mul_(torch.where(sums > 0, errors.number("total", total, above=0) / sums, 1))

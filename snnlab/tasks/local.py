@@ -1,0 +1,83 @@
+"""Learning by a local rule, with labels attached afterwards."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data import DataModule
+from snnlab.errors import InputError
+from snnlab.models.local import LocalModel
+from snnlab.tasks.task import Task
+
+log = logging.getLogger(__name__)
+
+_DRAWN_SAMPLES = 200
+
+
+class LocalTask(Task):
+    """Has a `LocalModel` learn from inputs alone. Labels only fit its read-out, with learning off.
+
+    Args:
+        label_samples: How many training samples fit the read-out before each validation; all if
+            None. After training, all of them do.
+        study: An object that adds `findings(model, data)` and `figures(model, data)` of its own.
+    """
+
+    def __init__(self, model: LocalModel, label_samples: int | None = None, study: Any = None) -> None:
+        if not isinstance(model, LocalModel):
+            raise InputError("This model has no local rule to learn by. Use task=gradient.")
+        super().__init__(model)
+        self.automatic_optimization = False
+        self.label_samples = label_samples
+        if label_samples is not None:
+            errors.whole("label_samples", label_samples)
+        self.study = study
+        self._warned: set[str] = set()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # It changes nothing, but Lightning counts `global_step` and `max_steps` by its steps.
+        return torch.optim.SGD([torch.zeros(1)], lr=0.0)
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        super().on_train_batch_start(batch, batch_idx)
+        self.model.begin_epoch(self.current_epoch, self.trainer.max_epochs)
+
+    def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        return self.model.learn(inputs)
+
+    @torch.no_grad()
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
+        numbers = self._learn(*batch)
+        if self._trainer is not None:
+            self.optimizers().step()  # type: ignore[union-attr]
+            fault = self.model.fault({key: float(value) for key, value in numbers.items()})
+            if fault and fault not in self._warned:
+                self._warned.add(fault)
+                log.warning("Warning: %s", fault)
+        return numbers
+
+    def _batches(self, data: DataModule, split: str, limit: int | None = None) -> Iterator[Any]:
+        for index, (inputs, labels) in enumerate(data.batches(split, limit)):
+            self.reseed(3 if split == "test" else 5, index)  # as in `predict_step`
+            yield inputs.to(self.device), labels.to(self.device)
+
+    def on_validation_epoch_start(self) -> None:
+        self.model.label(self._batches(self.trainer.datamodule, "train", self.label_samples))  # type: ignore[attr-defined]
+
+    def finish(self, data: DataModule, validated: bool) -> None:
+        if not validated or (self.label_samples or data.size("train")) < data.size("train"):
+            self.model.label(self._batches(data, "train"))
+
+    def findings(self, data: DataModule) -> dict[str, float]:
+        found = self.model.findings(self._batches(data, "test"))
+        return found | (self.study.findings(self.model, data) if self.study else {})
+
+    def figures(self, data: DataModule) -> dict[str, Figure]:
+        columns = zip(*self._batches(data, "test", _DRAWN_SAMPLES), strict=True)
+        figures = self.model.figures(*map(torch.cat, columns), data.classes)
+        return figures | (self.study.figures(self.model, data) if self.study else {})
