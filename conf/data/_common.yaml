@@ -1,6 +1,7 @@
 batch_size: 128
 validation: 0.1  # the share of the training set that chooses the best epoch
 split_seed: 0
+train_samples: null  # all unless given
 num_workers: 0
 augment:
   _target_: snnlab.data.Augment

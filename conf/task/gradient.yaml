@@ -6,3 +6,5 @@ defaults:
 
 _target_: snnlab.tasks.GradientTask
 scheduler: null
+delay_lr_factor: 100.0  # of the weights' rate, for a model with delays
+anneal: 0.5  # the share of training over which their kernels narrow

@@ -1,13 +1,23 @@
-"""Statistics of spikes, and figures. A figure takes matplotlib axes and returns them."""
+"""Statistics of spikes, which return arrays, and figures, which take and return matplotlib axes."""
 
 from snnlab.analysis.activity import Activity, LayerActivity
-from snnlab.analysis.figures import plot_confusion, plot_membrane, plot_raster, plot_weights
+from snnlab.analysis.figures import (
+    plot_confusion,
+    plot_labels,
+    plot_weight_history,
+    plot_weights,
+    plot_weights_against_delays,
+)
+from snnlab.analysis.statistics import cross_correlogram, intervals, joint_psth, moving_rate, psth
+from snnlab.analysis.train_figures import (
+    plot_correlogram,
+    plot_intervals,
+    plot_joint_psth,
+    plot_membrane,
+    plot_psth,
+    plot_raster,
+    plot_rate,
+    plot_rate_map,
+)
 
-__all__ = [
-    "Activity",
-    "LayerActivity",
-    "plot_confusion",
-    "plot_membrane",
-    "plot_raster",
-    "plot_weights",
-]
+__all__ = ["Activity", "LayerActivity", "cross_correlogram", "intervals", "joint_psth", "moving_rate", "plot_confusion", "plot_correlogram", "plot_intervals", "plot_joint_psth", "plot_labels", "plot_membrane", "plot_psth", "plot_raster", "plot_rate", "plot_rate_map", "plot_weight_history", "plot_weights", "plot_weights_against_delays", "psth"]

@@ -1,4 +1,4 @@
-"""Single plots. Each draws on `ax`, or on new pyplot axes if it is None, and returns them."""
+"""Plots of weights and classes. Each draws on `ax`, or on new pyplot axes if it is None, and returns them."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -24,31 +23,6 @@ def as_array(values: Any) -> np.ndarray:
         values = values.detach().cpu()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     return np.asarray(values)
-
-
-def plot_raster(spikes: Any, ax: Axes | None = None, *, dt: float = 1.0, sample: int = 0) -> Axes:
-    """A mark for each spike of one sample of `[T, B, ...]`."""
-    ax, frames = axes(ax), as_array(spikes[:, sample])
-    frames = frames.reshape(len(frames), -1)
-    steps, neurons = frames.nonzero()
-    height = float(np.clip(150 / frames.shape[1], 1.5, 8))
-    ax.plot(steps * dt, neurons, "|", markersize=height, markeredgewidth=1.5, color="black")
-    ax.set(xlabel="Time (ms)", ylabel="Neuron", ylim=(-0.5, frames.shape[1] - 0.5))
-    ax.set_xlim(-dt / 2, (len(frames) - 0.5) * dt)
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
-
-
-def plot_membrane(
-    potentials: Any, ax: Axes | None = None, *, dt: float = 1.0, threshold: float | None = None
-) -> Axes:
-    """A line for each neuron of `[T, ...]`."""
-    ax, values = axes(ax), as_array(potentials)
-    ax.plot(np.arange(len(values)) * dt, values.reshape(len(values), -1), linewidth=1)
-    if threshold is not None:
-        ax.axhline(threshold, color="grey", linestyle="--", linewidth=1)
-    ax.set(xlabel="Time (ms)", ylabel="Potential")
-    return ax
 
 
 def plot_weights(weights: Any, ax: Axes | None = None) -> Axes:
@@ -74,6 +48,23 @@ def plot_weights(weights: Any, ax: Axes | None = None) -> Axes:
         interpolation="nearest",
     )
     ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label="Weight")
+    return ax
+
+
+def plot_weights_against_delays(weights: Any, delays: Any, ax: Axes | None = None) -> Axes:
+    """A point for each synapse, or for 5,000 of them spread evenly."""
+    ax, pairs = axes(ax), np.broadcast_arrays(as_array(delays), as_array(weights))
+    shown = np.linspace(0, pairs[0].size - 1, min(pairs[0].size, 5000)).astype(int)
+    ax.plot(pairs[0].flat[shown], pairs[1].flat[shown], ".", markersize=2.5, alpha=0.5)
+    ax.set(xlabel="Delay (ms)", ylabel="Weight")
+    return ax
+
+
+def plot_weight_history(history: Any, ax: Axes | None = None) -> Axes:
+    """A line for each weight of `[snapshots, ...]`."""
+    ax, values = axes(ax), as_array(history)
+    ax.plot(values.reshape(len(values), -1), linewidth=0.8)
+    ax.set(xlabel="Snapshot", ylabel="Weight")
     return ax
 
 

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from snnlab import nn
 from snnlab.analysis.activity import neuron_layers, short_name
-from snnlab.analysis.figures import plot_membrane, plot_raster, plot_weights
+from snnlab.analysis.figures import plot_weights, plot_weights_against_delays
+from snnlab.analysis.train_figures import plot_membrane, plot_raster
 
 _PANELS, _RASTER_ROWS, _TRACES, _FIELDS = 8, 120, 10, 64
 
 
-def panels(count: int = 1, size: tuple[float, float] = (4.6, 3.8)) -> tuple[Figure, list[Axes]]:
-    """A figure that pyplot does not track, with `count` axes in rows of up to four."""
-    columns = min(count, 4)
+def panels(count: int = 1, size: tuple[float, float] = (4.6, 3.8), columns: int = 4) -> tuple[Figure, list[Axes]]:
+    """A figure that pyplot does not track, with `count` axes in rows of up to `columns`."""
+    columns = min(count, columns)
     rows = math.ceil(count / columns)
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
@@ -51,7 +52,7 @@ def activity_figures(model: torch.nn.Module, sample: Tensor) -> dict[str, Figure
         for name, ax in zip(firing, axes, strict=True):
             spikes = traces[name][0].flatten(2)
             shown = _spread(spikes.shape[2], _RASTER_ROWS)
-            plot_raster(spikes[:, :, shown], ax, dt=getattr(layers[name], "dt", 1.0))
+            plot_raster(spikes[:, :, shown] != 0, ax, dt=getattr(layers[name], "dt", 1.0))
             ax.set_title(f"{name}: {len(shown)} of {spikes.shape[2]} neurons")
     if names:
         figures["membranes"], axes = panels(len(names))
@@ -84,4 +85,11 @@ def weight_figures(model: torch.nn.Module, input_shape: tuple[int, ...]) -> dict
         if weight.dim() == 4:
             weight = weight.flatten(0, 1)[:_FIELDS]
         plot_weights(weight if weight.dim() == 3 else weight.flatten(1), ax).set_title(name)
-    return {"weights": figure}
+    figures = {"weights": figure}
+    parts = model.named_modules()
+    delayed = [(n, p) for n, p in parts if isinstance(p, nn.DelayedLinear) and p.max_delay][:_PANELS]
+    if delayed:
+        figures["weights_against_delays"], axes = panels(len(delayed))
+        for (name, layer), ax in zip(delayed, axes, strict=True):
+            plot_weights_against_delays(layer.weight, layer.delay, ax).set_title(short_name(name))
+    return figures

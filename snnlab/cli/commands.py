@@ -37,3 +37,16 @@ def evaluate(argv: Sequence[str] | None = None) -> None:
         from snnlab.cli.evaluation import evaluate_checkpoint
 
         evaluate_checkpoint(path, settings)
+
+
+def simulate(argv: Sequence[str] | None = None) -> None:
+    """`simulate.py`, with the arguments of the command line unless others are given."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if {"-h", "--help"} & set(words):
+        print(usage.SIMULATE)
+        return
+    with reporting():
+        settings = arguments.parse(words)
+        from snnlab.cli.simulation import run
+
+        run(settings)

@@ -28,6 +28,17 @@ EVALUATE = """Evaluate a checkpoint, and write metrics.json, predictions.csv and
 Also: other data.* settings, trainer.accelerator, trainer.precision, overwrite=true, and
 allow=PACKAGE to let the checkpoint name classes of a package that you trust."""
 
+SIMULATE = """Run the exact event simulator, and write the spikes, the network and figures.
+
+  simulate.py circuit=NAME [its settings, such as seed=1] [output_dir=DIR]
+  simulate.py network=FOLDER_OR_FILE stimulus=FILE [until=MS] [output_dir=DIR]
+
+Circuits: divider, band_pass, coincidence, feedback, lateral_inhibition, winner_take_all, ring,
+recurrent. Also: record=[NEURON,...], max_spikes=N, overwrite=true.
+
+synapses.csv has the columns pre, post, weight, delay. Beside it, neurons.csv may have neuron, tau,
+threshold, floor, refractory. A stimulus has neuron, time. Times are in ms."""
+
 
 def for_train() -> str:
     experiments, groups = [], []

@@ -1,9 +1,13 @@
 """Lightning data modules and file readers."""
 
+from snnlab.data.audio import FSDD
 from snnlab.data.augment import Augment
+from snnlab.data.bars import Bars
 from snnlab.data.images import MNIST, Digits, FashionMNIST
 from snnlab.data.module import DataModule, Samples
 from snnlab.data.nmnist import NMNIST
-from snnlab.data.bars import Bars
+from snnlab.data.shapes import Shapes
+from snnlab.data.shd import SHD
+from snnlab.data.timing import Timing
 
-__all__ = ["Bars", "MNIST", "NMNIST", "Augment", "DataModule", "Digits", "FashionMNIST", "Samples"]
+__all__ = ["FSDD", "MNIST", "NMNIST", "SHD", "Augment", "Bars", "DataModule", "Digits", "FashionMNIST", "Samples", "Shapes", "Timing"]

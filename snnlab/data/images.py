@@ -1,6 +1,7 @@
 """Small image sets. Pixels run from 0 to 1, and a sample is `[1, height, width]`."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,19 @@ class Digits(DataModule):
 
 
 class MNIST(DataModule):
-    """Handwritten digits, read from `root/MNIST/raw`, or downloaded there by torchvision."""
+    """Handwritten digits, read from `root/MNIST/raw`, or downloaded there by torchvision.
+
+    `keep` lists the numbers of the classes to use; all unless given.
+    """
 
     _name = "MNIST"
 
-    def __init__(self, root: str | Path = "data", **options: Any) -> None:
+    def __init__(self, root: str | Path = "data", keep: Sequence[int] | None = None, **options: Any) -> None:
         super().__init__(**options)
         self.root = Path(str(root)).expanduser()
+        if not isinstance(keep, Sequence | None) or not set(keep or ()) <= set(range(10)):
+            raise InputError(f"keep must list classes from 0 to 9, such as [0,1,2], not {keep!r}.")
+        self.keep = sorted(set(keep or range(10)))
 
     def read(self) -> tuple[Samples, Samples]:
         return self._part(train=True), self._part(train=False)
@@ -66,8 +73,10 @@ class MNIST(DataModule):
                 f"The {self._name} files in {folder} are truncated or damaged. "
                 "Delete that folder to download them again."
             ) from error
-        self.classes = [name.split(" - ")[0] for name in part.classes]  # "0 - zero"
-        return Samples(part.data[:, None], part.targets)
+        self.classes = [part.classes[n].split(" - ")[0] for n in self.keep]  # "0 - zero"
+        keep = torch.tensor(self.keep)
+        rows = torch.isin(part.targets, keep).nonzero()[:, 0]
+        return Samples(part.data[:, None], torch.searchsorted(keep, part.targets), rows)
 
 
 class FashionMNIST(MNIST):

@@ -48,6 +48,7 @@ class DataModule(LightningDataModule):
         validation: The share of the training set that is held out to choose the best epoch.
         split_seed: Seeds the splits. It is apart from the run's seed, so runs are comparable.
         num_workers: Processes that load batches. 0 is fastest for data held in memory.
+        train_samples: Train on only about so many samples, with the classes in proportion.
         augment: Random changes to training images.
     """
 
@@ -61,6 +62,7 @@ class DataModule(LightningDataModule):
         split_seed: int = 0,
         num_workers: int = 0,
         augment: Augment | None = None,
+        train_samples: int | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = errors.whole("batch_size", batch_size)
@@ -68,6 +70,7 @@ class DataModule(LightningDataModule):
         self.split_seed = errors.whole("split_seed", split_seed, least=0)
         self.num_workers = errors.whole("num_workers", num_workers, least=0)
         self.augment = augment
+        self.train_samples = train_samples and errors.whole("train_samples", train_samples)
         self.order_seed = 0
         self.splits: dict[str, Samples] = {}
 
@@ -87,6 +90,8 @@ class DataModule(LightningDataModule):
             if not len(samples.indices):
                 raise InputError(f"The {name} set is empty. Check the data's path and settings.")
         train, held = train.split(self.validation, self.split_seed)
+        if self.train_samples and self.train_samples < len(train.indices):
+            _, train = train.split(self.train_samples / len(train.indices), self.split_seed)
         self.splits = {"train": train, "val": held, "test": test}
         if self.augment is not None:
             self.augment.check(self.shape)

@@ -1,10 +1,12 @@
 """Whole networks. Each is built from the shape of a sample and the number of classes."""
 
 from snnlab.models.classifier import Classifier
-from snnlab.models.feedforward import convnet, mlp, stack
+from snnlab.models.delay_net import delay_net
 from snnlab.models.diehl_cook import DiehlCook
+from snnlab.models.feedforward import convnet, mlp, stack
+from snnlab.models.first_spike import FirstSpikeClassifier
 from snnlab.models.local import LocalModel
-from snnlab.models.vote import Vote
 from snnlab.models.stochastic_wta import WTAClusterer
+from snnlab.models.vote import Vote
 
-__all__ = ["WTAClusterer", "Vote", "LocalModel", "DiehlCook", "Classifier", "convnet", "mlp", "stack"]
+__all__ = ["Classifier", "DiehlCook", "FirstSpikeClassifier", "LocalModel", "Vote", "WTAClusterer", "convnet", "delay_net", "mlp", "stack"]

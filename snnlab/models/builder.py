@@ -25,8 +25,9 @@ def supply(make: Make, **offered: Any) -> Any:
 
 class Builder:
     def __init__(
-        self, input_shape: Sequence[int], steps: int, dt: float, encoder: Make, neuron: Make
+        self, input_shape: Sequence[int], steps: int, dt: float, encoder: Make, neuron: Make, tau_readout: float = 10.0
     ) -> None:
+        self.tau_readout = errors.number("tau_readout", tau_readout, above=0)
         self.dt, self.neuron = errors.number("dt", dt, above=0), neuron
         self.encoder = supply(encoder, steps=errors.whole("steps", steps), dt=self.dt)
         self.layers: collections.OrderedDict[str, Any] = collections.OrderedDict()
@@ -64,13 +65,16 @@ class Builder:
         if errors.number("dropout", chance, least=0, below=1):
             self.add("dropout", torch.nn.Dropout(chance), self.shape)
 
-    def finish(self, readout: nn.Layer | None) -> Classifier:
-        """End with neurons that fire or that only integrate, as the read-out needs."""
+    def finish(
+        self, classes: int, readout: nn.Layer | None, synapses: Callable[[int], None] | None = None
+    ) -> Classifier:
+        """End with neurons for the classes, which fire or only integrate, as the read-out needs."""
         readout = nn.MeanPotential() if readout is None else readout
+        (synapses or self.linear)(classes * getattr(readout, "size", 1))
         if getattr(readout, "reads_spikes", False):
             self.neurons()
         else:
-            self.add("integrator", nn.LeakyIntegrator(dt=self.dt), self.shape)
+            self.add("integrator", nn.LeakyIntegrator(self.tau_readout, self.dt), self.shape)
         return Classifier(self.encoder, nn.Sequential(self.layers), readout)
 
 

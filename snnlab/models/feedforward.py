@@ -32,8 +32,7 @@ def mlp(
         net.linear(size)
         net.neurons()
         net.dropout(dropout)
-    net.linear(classes)
-    return net.finish(readout)
+    return net.finish(classes, readout)
 
 
 def convnet(
@@ -79,8 +78,7 @@ def convnet(
         net.linear(size)
         net.neurons()
     net.dropout(dropout)
-    net.linear(classes)
-    return net.finish(readout)
+    return net.finish(classes, readout)
 
 
 def stack(
@@ -103,5 +101,4 @@ def stack(
             net.neurons()
         else:
             raise InputError(f"A layer must have a _target_, or be 'neurons', not {layer!r}.")
-    net.linear(classes)
-    return net.finish(readout)
+    return net.finish(classes, readout)

@@ -6,6 +6,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from snnlab.errors import InputError
+
 Batches = Iterable[tuple[Tensor, Tensor]]
 
 
@@ -16,7 +18,11 @@ class LocalModel(torch.nn.Module):
 
     def learn(self, x: Tensor) -> dict[str, Tensor]:
         """Learn from a batch, without its labels. Returns numbers to log."""
-        raise NotImplementedError(f"{type(self).__name__} must define learn().")
+        raise InputError(f"{type(self).__name__} cannot learn without labels. Use task=teacher.")
+
+    def teach(self, x: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        """Learn from a batch with a teacher. A model defines this or `learn`."""
+        raise InputError(f"{type(self).__name__} learns without a teacher. Use task=local.")
 
     def features(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define features().")

@@ -1,12 +1,15 @@
 """Neurons, synapses, encoders and read-outs. Tensors are time first: `[T, B, ...]`."""
 
+from snnlab.nn.codes import Burst, Phase, Population, RankOrder, Regular, Synchrony
 from snnlab.nn.conductance import ConductanceLIF
+from snnlab.nn.decoders import FirstSpike, PopulationVote, Rank
+from snnlab.nn.delayed import DelayedLinear
 from snnlab.nn.encoders import Direct, Frames, Latency, Poisson
 from snnlab.nn.izhikevich import Izhikevich
 from snnlab.nn.layer import Layer, Neuron
 from snnlab.nn.lif import IF, LIF, LeakyIntegrator, LIFState
 from snnlab.nn.linear import Linear
-from snnlab.nn.readouts import Count, MaxPotential, MeanPotential
+from snnlab.nn.readouts import Count, MaxPotential, MeanPotential, SoftmaxSum
 from snnlab.nn.sequential import OverTime, Sequential
 from snnlab.nn.snntorch_neuron import SnnTorchNeuron
 from snnlab.nn.surrogates import ArcTan, FastSigmoid, Surrogate, Triangle
@@ -14,18 +17,21 @@ from snnlab.nn.winners import KWinners, LateralInhibition
 
 __all__ = [
     "IF",
-    "ConductanceLIF",
-    "Izhikevich",
-    "KWinners",
-    "LateralInhibition",
     "LIF",
     "ArcTan",
+    "Burst",
+    "ConductanceLIF",
     "Count",
+    "DelayedLinear",
     "Direct",
     "FastSigmoid",
+    "FirstSpike",
     "Frames",
+    "Izhikevich",
+    "KWinners",
     "LIFState",
     "Latency",
+    "LateralInhibition",
     "Layer",
     "LeakyIntegrator",
     "Linear",
@@ -33,9 +39,17 @@ __all__ = [
     "MeanPotential",
     "Neuron",
     "OverTime",
+    "Phase",
     "Poisson",
+    "Population",
+    "PopulationVote",
+    "Rank",
+    "RankOrder",
+    "Regular",
     "Sequential",
     "SnnTorchNeuron",
+    "SoftmaxSum",
     "Surrogate",
+    "Synchrony",
     "Triangle",
 ]

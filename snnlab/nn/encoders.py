@@ -23,6 +23,10 @@ class Encoder(Layer):
         """The steps from `start` on."""
         raise NotImplementedError
 
+    def clock(self, x: Tensor, start: int) -> Tensor:
+        """The numbers of those steps, shaped to broadcast against `x`."""
+        return torch.arange(start, start + self.steps, device=x.device).view(-1, *[1] * x.dim())
+
     def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, int]:
         start = state or 0
         x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
@@ -43,22 +47,26 @@ class Direct(Encoder):
 
 
 class Poisson(Encoder):
-    """A value `x` from 0 to 1 fires at `x * max_rate` Hz: each step with chance `rate * dt`."""
+    """A value `x` from 0 to 1 fires at `min_rate` to `max_rate` Hz: each step with chance `rate * dt`."""
 
-    def __init__(self, steps: int, dt: float = 1.0, max_rate: float = 500.0) -> None:
+    def __init__(self, steps: int, dt: float = 1.0, max_rate: float = 500.0, min_rate: float = 0.0) -> None:
         super().__init__(steps, dt)
         self.max_rate = errors.number("max_rate", max_rate, above=0)
+        self.min_rate = errors.number("min_rate", min_rate, least=0, below=self.max_rate)
         if self.max_rate * self.dt > 1000:
             raise InputError(
                 f"max_rate {max_rate:g} Hz is more than a spike in each step of {dt:g} ms. "
                 f"Lower it to {1000 / dt:g}, or lower dt."
             )
 
+    def chance(self, x: Tensor) -> Tensor:
+        check_unit_range(self, x)
+        return (self.min_rate + x.detach().float() * (self.max_rate - self.min_rate)) * (self.dt / 1000)
+
     def encode(self, x: Tensor, start: int) -> Tensor:
-        _check_unit_range(self, x)
         # Half precision has too few random values to give a low rate.
         noise = torch.rand(self.steps, *x.shape, device=x.device, dtype=torch.float32)
-        return noise.lt_(x.detach().float() * (self.max_rate * self.dt / 1000)).to(x.dtype)
+        return noise.lt_(self.chance(x)).to(x.dtype)
 
 
 class Latency(Encoder):
@@ -72,10 +80,9 @@ class Latency(Encoder):
         self.cutoff = errors.number("cutoff", cutoff, least=0, below=1)
 
     def encode(self, x: Tensor, start: int) -> Tensor:
-        _check_unit_range(self, x)
+        check_unit_range(self, x)
         when = torch.where(x > self.cutoff, ((1 - x.float()) * (self.steps - 1)).round(), -1)
-        now = torch.arange(start, start + self.steps, device=x.device).view(-1, *[1] * x.dim())
-        return (now == when).to(x.dtype)
+        return (self.clock(x, start) == when).to(x.dtype)
 
 
 class Frames(Layer):
@@ -86,7 +93,7 @@ class Frames(Layer):
         return x.transpose(0, 1).contiguous()
 
 
-def _check_unit_range(encoder: Encoder, x: Tensor) -> None:
+def check_unit_range(encoder: Encoder, x: Tensor) -> None:
     # On a GPU, reading the result back would stall every step.
     if x.is_cpu and x.numel():
         low, high = (float(bound) for bound in x.detach().aminmax())

@@ -14,6 +14,9 @@ class Readout(Layer):
     reads_spikes = False
     """Whether the layer before it should fire, or only integrate."""
 
+    size = 1
+    """How many neurons it reads for each score."""
+
 
 class Count(Readout):
     """The number of spikes."""
@@ -42,6 +45,15 @@ class MeanPotential(Readout):
         total, steps = state or (None, 0)
         total, steps = _total(self, x, total), steps + len(x)
         return (total / steps).to(x.dtype), (total, steps)
+
+
+class SoftmaxSum(Readout):
+    """The sum over time of each step's softmax. Put a `LeakyIntegrator` before it."""
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Tensor]:
+        x = as_current(self, x)
+        total = _total(self, x.softmax(2), state)
+        return total.to(x.dtype), total
 
 
 def _total(layer: Layer, x: Tensor, earlier: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """Local learning rules, and the layers that learn by them."""
 
 from snnlab.plasticity.competitive import CompetitiveLayer
+from snnlab.plasticity.first_spike import FirstSpikeLayer
 from snnlab.plasticity.hebb import Hebb
 from snnlab.plasticity.rule import Rule, TraceRule, Traces, normalise
 from snnlab.plasticity.stdp import Exponential, Pair, PowerLaw, PrePost, Triplet
@@ -9,6 +10,7 @@ from snnlab.plasticity.stochastic import StochasticWTA
 __all__ = [
     "CompetitiveLayer",
     "Exponential",
+    "FirstSpikeLayer",
     "Hebb",
     "Pair",
     "PowerLaw",

@@ -1,8 +1,8 @@
 """Lightning modules, one for each way of learning."""
 
-from snnlab.tasks.gradient import GradientTask, warmup_cosine
-from snnlab.tasks.task import Task
 from snnlab.tasks.bars import BarStudy
-from snnlab.tasks.local import LocalTask
+from snnlab.tasks.gradient import GradientTask, warmup_cosine
+from snnlab.tasks.local import LocalTask, TeacherTask
+from snnlab.tasks.task import Task
 
-__all__ = ["LocalTask", "BarStudy", "GradientTask", "Task", "warmup_cosine"]
+__all__ = ["BarStudy", "GradientTask", "LocalTask", "Task", "TeacherTask", "warmup_cosine"]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
-from snnlab import errors
+from snnlab import errors, nn
 from snnlab.errors import InputError
 from snnlab.models.builder import supply
 from snnlab.tasks.task import Task
@@ -41,6 +41,8 @@ class GradientTask(Task):
             constants and thresholds do not.
         scheduler: Makes a scheduler from the optimizer. If it takes `total_steps` it is stepped
             after every batch, and otherwise after every epoch.
+        delay_lr_factor: How many times the weights' rate delays learn at, counted in steps.
+        anneal: The share of training over which the kernels of `DelayedLinear` narrow.
     """
 
     def __init__(
@@ -49,11 +51,17 @@ class GradientTask(Task):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
         scheduler: Callable[..., Any] | None = None,
+        delay_lr_factor: float = 100.0,
+        anneal: float = 0.5,
     ) -> None:
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise InputError("This model has nothing to learn by gradient. Use task=local.")
         super().__init__(model)
         self.loss = torch.nn.CrossEntropyLoss() if loss is None else loss
+        self.delay_lr_factor = errors.number("delay_lr_factor", delay_lr_factor, least=0)
+        self.anneal = errors.number("anneal", anneal, above=0, most=1)
+        self._delayed = [part for part in model.modules() if isinstance(part, nn.DelayedLinear)]
+        self._total_steps = math.inf
         self.make_optimizer, self.make_scheduler = optimizer, scheduler
         self.loss_takes_sequence = type(loss).__module__.startswith("snntorch.")
         if self.loss_takes_sequence:
@@ -73,6 +81,11 @@ class GradientTask(Task):
         scores = self(inputs)
         return scores, self.loss(scores, labels)
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        super().on_train_batch_start(batch, batch_idx)
+        for layer in self._delayed:
+            layer.anneal(self.global_step / (self.anneal * self._total_steps))
+
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
         inputs, labels = batch
         scores, loss = self._scores_and_loss(inputs, labels)
@@ -86,7 +99,10 @@ class GradientTask(Task):
     def _optimizer(self) -> torch.optim.Optimizer:
         decaying: list[Tensor] = []
         others: list[Tensor] = []
+        delays = {layer.delay: layer.dt for layer in self._delayed if layer.delay.requires_grad}
         for name, parameter in self.model.named_parameters():
+            if parameter in delays or not parameter.requires_grad:
+                continue
             is_weight = parameter.dim() > 1 and "weight" in name.rpartition(".")[2]
             (decaying if is_weight else others).append(parameter)
         groups: list[dict[str, Any]] = [
@@ -97,7 +113,11 @@ class GradientTask(Task):
         trainer = self._trainer
         fused = trainer is None or not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         make = functools.partial(self.make_optimizer, [g for g in groups if g["params"]])
-        return supply(make, fused=fused)
+        optimizer = supply(make, fused=fused)
+        for delay, dt in delays.items():
+            rate = optimizer.defaults["lr"] * self.delay_lr_factor * dt
+            optimizer.add_param_group({"params": [delay], "lr": rate, "weight_decay": 0.0})
+        return optimizer
 
     def _schedule(self, optimizer: torch.optim.Optimizer, steps: float) -> dict[str, Any] | None:
         if self.make_scheduler is None:
@@ -115,5 +135,8 @@ class GradientTask(Task):
 
     def configure_optimizers(self) -> Any:
         optimizer = self._optimizer()
-        schedule = self._schedule(optimizer, self.trainer.estimated_stepping_batches)
+        self._total_steps = self.trainer.estimated_stepping_batches
+        if self._delayed and not 0 <= self._total_steps < math.inf:
+            raise InputError("Annealing the delays needs the length of the run. Set trainer.max_epochs.")
+        schedule = self._schedule(optimizer, self._total_steps)
         return optimizer if schedule is None else {"optimizer": optimizer, "lr_scheduler": schedule}

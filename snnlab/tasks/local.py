@@ -81,3 +81,10 @@ class LocalTask(Task):
         columns = zip(*self._batches(data, "test", _DRAWN_SAMPLES), strict=True)
         figures = self.model.figures(*map(torch.cat, columns), data.classes)
         return figures | (self.study.figures(self.model, data) if self.study else {})
+
+
+class TeacherTask(LocalTask):
+    """The same for a local rule with a teacher: the model's `teach` gets the labels too."""
+
+    def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        return self.model.teach(inputs, labels)

@@ -19,6 +19,8 @@ LAYERS = {
     "Izhikevich": nn.Izhikevich,
     "lateral": lambda: nn.LateralInhibition(nn.ConductanceLIF(tau=10.0)),
     "winners": lambda: nn.KWinners(2),
+    "delays": lambda: nn.Sequential(nn.DelayedLinear(6, 6, 7.0), nn.LIF()),
+    "axonal": lambda: nn.DelayedLinear(6, 6, 3.0, axonal=True),
     "integrator": nn.LeakyIntegrator,
     "snnTorch": lambda: nn.SnnTorchNeuron(snntorch.Synaptic(0.5, 0.9)),
     "network": lambda: nn.Sequential(nn.Linear(6, 9), nn.LIF(), torch.nn.Linear(9, 6), nn.IF()),

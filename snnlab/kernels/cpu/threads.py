@@ -1,13 +1,14 @@
 """Runs a Numba function on as many threads as torch is allowed."""
 
+import contextlib
 import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
 import numba
-import torch
 
 compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 # For helpers in hot loops, which allocate nothing. Counting references to their arrays would cost
@@ -32,7 +33,31 @@ def thread_count(pieces: int) -> int:
     """How many threads to use for work that splits into `pieces`."""
     if _forked:  # OpenMP does not survive a fork, and Numba kills a child that tries
         return 1
-    return max(1, min(pieces, torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    torch = sys.modules.get("torch")  # the event simulator does without it
+    allowed = torch.get_num_threads() if torch else pieces
+    return max(1, min(pieces, allowed, numba.config.NUMBA_NUM_THREADS))
+
+
+def start_pool() -> None:
+    """Needed before loading cached code that calls a threaded loop. Numba would crash without."""
+    torch = sys.modules.get("torch")
+    allowed = torch and torch.get_num_threads()
+    numba.get_num_threads()
+    # Starting Numba's pool resets the OpenMP thread count, which torch shares.
+    if torch and torch.get_num_threads() != allowed:
+        torch.set_num_threads(allowed)
+
+
+@contextlib.contextmanager
+def pool(parts: int) -> Iterator[None]:
+    """Let a threaded loop use `parts` threads."""
+    if parts == 1:
+        yield
+        return
+    with _pool_lock:
+        start_pool()
+        numba.set_num_threads(parts)
+        yield
 
 
 def _each_part(parts: int, *args: Any) -> None:
@@ -54,14 +79,10 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
         if parts == 1:
             body(0, 1, *args)
             return
-        with _pool_lock:
-            allowed = torch.get_num_threads()
-            numba.set_num_threads(parts)
-            # Starting Numba's pool resets the OpenMP thread count, which torch shares.
-            if torch.get_num_threads() != allowed:
-                torch.set_num_threads(allowed)
+        with pool(parts):
             parallel(parts, *args)
 
+    vars(launch).update(body=body, parallel=parallel)  # for other compiled code to call
     return launch
 
 

@@ -1,0 +1,3 @@
+_target_: snnlab.nn.RankOrder
+_partial_: true
+cutoff: 0.0

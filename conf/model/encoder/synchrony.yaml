@@ -1,0 +1,3 @@
+_target_: snnlab.nn.Synchrony
+_partial_: true
+period: 4.0

@@ -1,0 +1,2 @@
+_target_: snnlab.nn.PopulationVote
+size: 5

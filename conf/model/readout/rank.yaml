@@ -1,0 +1,2 @@
+_target_: snnlab.nn.Rank
+modulation: 0.7

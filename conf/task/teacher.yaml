@@ -1,0 +1,2 @@
+_target_: snnlab.tasks.TeacherTask
+label_samples: null

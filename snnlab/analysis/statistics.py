@@ -1,0 +1,127 @@
+"""Statistics of spike trains. Times are in ms and rates in Hz.
+
+`spikes` is an `events.Spikes`, a list of them as trials, or a `[T, B, ...]` tensor of steps of
+`dt`, whose samples are the trials. `duration` is a tensor's length, or else reaches just past the
+last spike, unless it is given.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.events import Spikes
+from snnlab.events.spikes import bins
+
+
+class Trials(NamedTuple):
+    trains: list[Spikes]
+    size: int
+    duration: float
+
+
+def as_trials(spikes: Any, dt: float = 1.0, duration: float | None = None) -> Trials:
+    trains = [spikes] if isinstance(spikes, Spikes) else spikes
+    if isinstance(trains, Sequence) and all(isinstance(train, Spikes) for train in trains):
+        size = 1 + max((int(train.neurons.max(initial=0)) for train in trains), default=0)
+        length = max((train.times.max(initial=0) for train in trains), default=0) * (1 + 1e-6) or dt
+    else:
+        trains = Spikes.from_tensor(spikes, dt)
+        size, length = math.prod(np.shape(spikes)[2:]), len(spikes) * dt
+    if not trains:
+        raise InputError("There are no trials. Give at least one list of spikes.")
+    return Trials(list(trains), size, errors.number("duration", length if duration is None else duration, above=0))
+
+
+def _binned(trials: Trials, neurons: Any, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """The edges, and the counts of these neurons together, `[trials, bins]`."""
+    count = max(1, math.ceil(trials.duration / errors.number("width", width, above=0) - 1e-9))
+    rows = []
+    for train in trials.trains:
+        times = train.times[np.isin(train.neurons, neurons) & (train.times < trials.duration)]
+        rows.append(np.bincount(bins(times, width), minlength=count)[:count])
+    return np.minimum(np.arange(count + 1) * width, trials.duration), np.array(rows)
+
+
+def psth(
+    spikes: Any, width: float = 5.0, neurons: Any = None, *, dt: float = 1.0, duration: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of bins of `width`, and in each the mean rate over trials and `neurons`."""
+    trials = as_trials(spikes, dt, duration)
+    neurons = np.arange(trials.size) if neurons is None else np.unique(neurons)
+    edges, counts = _binned(trials, neurons, width)
+    return edges, counts.mean(0) * 1000 / np.diff(edges) / len(neurons)
+
+
+def joint_psth(
+    spikes: Any,
+    a: int,
+    b: int,
+    width: float = 5.0,
+    *,
+    normalise: bool = False,
+    dt: float = 1.0,
+    duration: float | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The edges; the mean over trials of a's count in bin i times b's in bin j; and its diagonal.
+
+    The diagonal is the coincidence histogram. `normalise` gives the counts' correlation over trials
+    instead, which takes out what the two owe to the stimulus alone.
+    """
+    trials = as_trials(spikes, dt, duration)
+    (edges, first), (_, second) = _binned(trials, a, width), _binned(trials, b, width)
+    if normalise:
+        first, second = ((x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1) for x in (first, second))
+    joint = first.T.astype(float) @ second / len(first)
+    return edges, joint, joint.diagonal().copy()
+
+
+def cross_correlogram(
+    spikes: Any, a: int, b: int, max_lag: float = 50.0, width: float = 1.0, *, dt: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lags, and how often b fired that long after a, within `width / 2`, summed over trials.
+
+    With `a == b` a spike is not paired with itself.
+    """
+    reach = round(errors.number("max_lag", max_lag, least=0) / errors.number("width", width, above=0))
+    edges, below = (np.arange(-reach, reach + 2) - 0.5 - 1e-7) * width, np.zeros(2 * reach + 2, int)
+    for train in as_trials(spikes, dt).trains:
+        first, second = train.of(a), train.of(b)
+        below += np.array([np.searchsorted(second, first + edge).sum() for edge in edges])
+        below[reach + 1 :] -= len(first) * (a == b)
+    return np.arange(-reach, reach + 1) * width, np.diff(below)
+
+
+def moving_rate(
+    spikes: Any,
+    window: float = 50.0,
+    step: float | None = None,
+    *,
+    dt: float = 1.0,
+    duration: float | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, every `step`, and each neuron's mean rate in the window around them, `[times, N]`.
+
+    At either end the window is cut short. `step` is a fifth of it unless given.
+    """
+    trials, half = as_trials(spikes, dt, duration), errors.number("window", window, above=0) / 2
+    times = np.arange(0, trials.duration, errors.number("step", window / 5 if step is None else step, above=0))
+    starts, ends = np.maximum(times - half, 0), np.minimum(times + half, trials.duration)
+    changes = np.zeros((len(times) + 1, trials.size))
+    for train in trials.trains:  # a spike counts from the first window that holds it to the last
+        for edges, sign in ((ends, 1), (starts, -1)):
+            np.add.at(changes, (np.searchsorted(edges, train.times + 1e-9), train.neurons), sign)
+    return times, changes.cumsum(0)[:-1] * 1000 / (ends - starts)[:, None] / len(trials.trains)
+
+
+def intervals(spikes: Any, neurons: Any = None, *, dt: float = 1.0) -> np.ndarray:
+    """The times from each spike to the same neuron's next, for all trials and `neurons`."""
+    found = []
+    for train in as_trials(spikes, dt).trains:
+        own = train if neurons is None else train.among(neurons)
+        order = np.argsort(own.neurons, kind="stable")
+        found.append(np.diff(own.times[order])[np.diff(own.neurons[order]) == 0])
+    return np.concatenate(found)

@@ -1,0 +1,115 @@
+"""Sound as log-mel frames."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data.cache import cached_rows
+from snnlab.data.module import DataModule, Samples
+from snnlab.errors import InputError
+
+_WINDOW = 25.0  # ms
+_RANGE = 60.0  # dB below a recording's loudest band that are kept
+_ONSET = 30.0  # dB below its loudest frame, above which it counts as begun
+MAX_SECONDS = 3600
+
+
+def read_sound(path: Path, rate: int) -> np.ndarray:
+    """A file's mean channel at `rate` Hz."""
+    import soundfile
+    from scipy.signal import resample_poly
+
+    try:
+        with path.open("rb") as file, soundfile.SoundFile(file) as sound:
+            if sound.frames > MAX_SECONDS * sound.samplerate:
+                raise InputError(f"{path} is over an hour long. Cut it into samples.")
+            wave, own = sound.read(dtype="float32", always_2d=True).mean(1), sound.samplerate
+    except soundfile.SoundFileError as error:
+        raise InputError(f"{path} cannot be read as sound. Replace or remove the file.") from error
+    if not len(wave) or not np.isfinite(wave).all():
+        raise InputError(f"{path} holds no sound, or values that are NaN. Replace or remove the file.")
+    return wave if own == rate else resample_poly(wave, rate, own)
+
+
+@functools.cache
+def _mel_filters(bands: int, rate: int, length: int) -> np.ndarray:
+    edges = 700 * np.expm1(np.linspace(np.log1p(20 / 700), np.log1p(rate / 1400), bands + 2))
+    frequencies = np.fft.rfftfreq(length, 1 / rate)
+    return np.stack([np.interp(frequencies, edges[n : n + 3], [0, 1, 0]) for n in range(bands)], 1)
+
+
+def mel_frames(wave: np.ndarray, rate: int, bands: int, steps: int, dt: float) -> np.ndarray:
+    """`[steps, bands]` from the sound's onset, with 1 for the loudest and 0 for 60 dB below."""
+    window = round(max(_WINDOW, dt) * rate / 1000)
+    starts = np.round(np.arange(0, len(wave), dt * rate / 1000)).astype(int)
+    frames = np.pad(wave - wave.mean(), (0, window + 1))[starts[:, None] + np.arange(window)]
+    power = np.abs(np.fft.rfft(frames * np.hanning(window), 2 * window)) ** 2
+    power = power @ _mel_filters(bands, rate, 2 * window)
+    loudness = power.sum(1)
+    onset = max(0, int((loudness >= loudness.max() * 10 ** (-_ONSET / 10)).argmax()) - 2)
+    level = 10 * np.log10(power[onset : onset + steps] / (power.max() or 1) + 1e-12)
+    return np.pad((1 + level / _RANGE).clip(0, 1), ((0, steps - len(level)), (0, 0))).astype(np.float32)
+
+
+class Sounds(DataModule):
+    """Samples of `steps` frames, `dt` ms apart, in `bands` mel bands up to half of `rate` Hz.
+
+    They are computed once, and kept in the folder `cache`, which is `~/.cache/snnlab` unless given.
+    """
+
+    def __init__(
+        self,
+        steps: int = 80,
+        dt: float = 10.0,
+        bands: int = 40,
+        rate: int = 8000,
+        cache: str | Path | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.steps, self.dt = errors.whole("steps", steps), errors.number("dt", dt, above=0)
+        self.bands, self.rate = errors.whole("bands", bands), errors.whole("rate", rate, 1000)
+        self.cache = cache
+
+    def features(self, files: list[Path]) -> Tensor:
+        settings = (self.rate, self.bands, self.steps, self.dt)
+        return cached_rows(
+            files, lambda file: mel_frames(read_sound(file, self.rate), *settings), ("mel", *settings), self.cache
+        )
+
+
+class FSDD(Sounds):
+    """The Free Spoken Digit Dataset, from `root/fsdd/recordings/DIGIT_SPEAKER_INDEX.wav`.
+
+    The test set is the official one, index 0 to 4, or else all that `test_speaker` says.
+    """
+
+    def __init__(self, root: str | Path = "data", test_speaker: str | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.folder, self.test_speaker = Path(str(root)).expanduser() / "fsdd" / "recordings", test_speaker
+        self.classes = [str(digit) for digit in range(10)]
+
+    def read(self) -> tuple[Samples, Samples]:
+        files = sorted(self.folder.glob("[!.]*.[wW][aA][vV]"))
+        if not files:
+            raise InputError(
+                f"There are no recordings in {self.folder}. Download the Free Spoken Digit Dataset "
+                "yourself, and set data.root to the folder that holds fsdd/recordings."
+            )
+        names = [file.stem.lower().split("_") for file in files]
+        for file, name in zip(files, names, strict=True):
+            if len(name) != 3 or name[0] not in self.classes or not name[2].isdecimal():
+                raise InputError(f"{file} is not named DIGIT_SPEAKER_INDEX.wav. Rename or remove it.")
+        if self.test_speaker is None:
+            held = torch.tensor([int(name[2]) < 5 for name in names])
+        else:
+            speaker = errors.choice("test_speaker", str(self.test_speaker).lower(), sorted({n[1] for n in names}))
+            held = torch.tensor([name[1] == speaker for name in names])
+        everything = Samples(self.features(files), torch.tensor([int(name[0]) for name in names]))
+        rows = everything.indices
+        return everything._replace(rows=rows[~held]), everything._replace(rows=rows[held])

@@ -1,0 +1,56 @@
+"""The Spiking Heidelberg Digits (Cramer and others, 2020)."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from snnlab import errors
+from snnlab.data.module import DataModule, Samples
+from snnlab.errors import InputError
+
+_UNITS, _CLASSES = 700, 20
+
+
+class SHD(DataModule):
+    """Spike counts, `[steps, 700 / merge]`, from `root/SHD/shd_{train,test}.h5`.
+
+    A step is `dt` ms, and `merge` neighbouring units count as one.
+    """
+
+    def __init__(
+        self, root: str | Path = "data", steps: int = 120, dt: float = 10.0, merge: int = 5, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self.folder = Path(str(root)).expanduser() / "SHD"
+        self.steps, self.dt = errors.whole("steps", steps), errors.number("dt", dt, above=0)
+        self.merge = errors.whole("merge", merge)
+        self.classes = [str(number) for number in range(_CLASSES)]
+
+    def read(self) -> tuple[Samples, Samples]:
+        return self._part(self.folder / "shd_train.h5"), self._part(self.folder / "shd_test.h5")
+
+    def _part(self, path: Path) -> Samples:
+        import h5py
+
+        if not path.is_file():
+            raise InputError(
+                f"There is no file {path}. Download and unzip the Spiking Heidelberg Digits "
+                "yourself, and set data.root to the folder that holds SHD."
+            )
+        try:
+            with h5py.File(path) as file:
+                labels = file["labels"][:].astype(np.int64)
+                frames = np.empty((len(labels), self.steps, -(-_UNITS // self.merge)), np.uint8)
+                for out, times, units in zip(frames, file["spikes/times"], file["spikes/units"], strict=True):
+                    # In float16, scaling a time would round it, or overflow.
+                    step = (times.astype(np.float64) * 1000 // self.dt).astype(np.int64)
+                    kept = step < self.steps
+                    cells = np.ravel_multi_index((step[kept], units[kept] // self.merge), out.shape)
+                    out[:] = np.bincount(cells, minlength=out.size).clip(max=255).reshape(out.shape)
+            if not ((labels >= 0) & (labels < _CLASSES)).all():
+                raise ValueError("a label is out of range")
+        except (OSError, KeyError, ValueError, IndexError) as error:
+            raise InputError(f"{path} is damaged, or not in the published layout. Download it again.") from error
+        return Samples(torch.from_numpy(frames), torch.from_numpy(labels))

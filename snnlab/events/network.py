@@ -1,0 +1,203 @@
+"""Neurons and the synapses between them."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.events import columns
+from snnlab.kernels.cpu.wiring import sort_synapses
+
+MIN_DELAY = 1e-6  # ms, well above the tolerance within which arrivals count as simultaneous
+
+_NEURON = {
+    "tau": (15.0, "above 0", lambda x: x > 0),
+    "threshold": (1.0, "above 0", lambda x: x > 0),
+    "floor": (0.0, "at most 0", lambda x: x <= 0),
+    "refractory": (0.0, "at least 0", lambda x: x >= 0),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Uniform:
+    low: float
+    high: float
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        errors.number("high", self.high, least=errors.number("low", self.low))
+        return generator.uniform(self.low, self.high, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Normal:
+    """Cut off at 0: a value on the other side of it from the mean is drawn again."""
+
+    mean: float
+    std: float
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        mean, std = errors.number("mean", self.mean), errors.number("std", self.std, least=0)
+        values = generator.normal(mean, std, count)
+        while (wrong := values * mean < 0).any():
+            values[wrong] = generator.normal(mean, std, wrong.sum())
+        return values
+
+
+class Synapses(NamedTuple):
+    pre: np.ndarray
+    post: np.ndarray
+    weight: np.ndarray
+    delay: np.ndarray
+
+
+class Network:
+    """`size` neurons. Each parameter is one number, or an array with one for each neuron.
+
+    Between arrivals a potential decays as `exp(-elapsed / tau)`; `tau=inf` does not leak. Then:
+
+    1. The weights of all spikes that arrive within 1e-9 ms are summed, unless the neuron is refractory.
+    2. The sum is added. The potential never falls below `floor`, which may be `-inf`.
+    3. At or above `threshold` the neuron fires, goes to 0, and is refractory for `refractory` ms.
+    """
+
+    tau: np.ndarray
+    threshold: np.ndarray
+    floor: np.ndarray
+    refractory: np.ndarray
+
+    def __init__(
+        self, size: int = 0, tau: Any = 15.0, threshold: Any = 1.0, floor: Any = 0.0, refractory: Any = 0.0
+    ) -> None:
+        self.tau, self.threshold, self.floor, self.refractory = np.empty((4, 0))
+        self._added: list[Synapses] = []
+        self._sorted = sort_synapses(0, [])
+        self.add_layer(size, tau, threshold, floor, refractory)
+
+    @property
+    def size(self) -> int:
+        return len(self.tau)
+
+    def __repr__(self) -> str:
+        count = len(self._sorted.post) + sum(len(part.pre) for part in self._added)
+        return f"Network({self.size} neurons, {count} synapses)"
+
+    def add_layer(
+        self, size: int, tau: Any = 15.0, threshold: Any = 1.0, floor: Any = 0.0, refractory: Any = 0.0
+    ) -> np.ndarray:
+        """Add neurons, and return their numbers."""
+        numbers = self.size + np.arange(errors.whole("size", size, least=0))
+        given = dict(zip(_NEURON, (tau, threshold, floor, refractory), strict=True))
+        checked = {name: columns.column(name, given[name], *_NEURON[name][1:]) for name in given}
+        for name, values in zip(given, columns.aligned(size=numbers, **checked)[1:], strict=True):
+            setattr(self, name, np.append(getattr(self, name), values))
+        return numbers
+
+    def parameters(self) -> np.ndarray:
+        """`[size, 4]`: tau, threshold, floor and refractory, checked anew in case they were set."""
+        checked = {name: columns.column(name, getattr(self, name), *_NEURON[name][1:]) for name in _NEURON}
+        return np.stack(columns.aligned(**checked), 1).astype(np.float64)
+
+    def connect(self, pre: Any, post: Any, weight: Any, delay: Any) -> None:
+        """Add a synapse for each entry. A single number serves for all. Pairs may repeat."""
+        arrays = columns.aligned(
+            pre=columns.neuron_numbers("pre", pre, self.size),
+            post=columns.neuron_numbers("post", post, self.size),
+            weight=columns.column("weight", weight, "finite", np.isfinite),
+            delay=columns.column(
+                "delay", delay, f"positive, at least {MIN_DELAY:g} ms", lambda x: np.isfinite(x) & (x >= MIN_DELAY)
+            ),
+        )
+        kinds = (np.int32, np.int32, np.float64, np.float64)
+        self._added.append(Synapses(*(a.astype(kind) for a, kind in zip(arrays, kinds, strict=True))))
+
+    def project(
+        self,
+        pre: Any,
+        post: Any,
+        weight: float | Uniform | Normal,
+        delay: float | Uniform | Normal,
+        *,
+        fan_out: int | None = None,
+        inhibitory: float = 0.0,
+        loops: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        """Connect each of `pre` to all of `post`, or to `fan_out` of them at random.
+
+        The share `inhibitory` of the synapses have their weights negated. A neuron reaches itself
+        only if `loops`.
+        """
+        pre, post = (
+            np.atleast_1d(columns.neuron_numbers(name, group, self.size)).astype(np.int32)
+            for name, group in (("pre", pre), ("post", post))
+        )
+        errors.number("inhibitory", inhibitory, least=0, most=1)
+        generator = np.random.default_rng(seed)
+        if fan_out is None:
+            sources, targets = pre.repeat(len(post)), np.tile(post, len(pre))
+            if not loops:
+                sources, targets = sources[sources != targets], targets[sources != targets]
+        else:
+            spare = int(not loops and np.isin(pre, post).any())
+            errors.number("fan_out", errors.whole("fan_out", fan_out), most=len(post) - spare)
+            sources, targets = pre.repeat(fan_out), np.empty((len(pre), fan_out), np.int32)
+            for source, row in zip(pre, targets, strict=True):
+                picked = post[generator.choice(len(post), fan_out + spare, replace=False)]
+                row[:] = (picked if loops else picked[picked != source])[:fan_out]
+        count = len(sources)
+        weights, delays = (
+            value.draw(generator, count) if isinstance(value, Uniform | Normal) else value
+            for value in (weight, delay)
+        )
+        if inhibitory:
+            weights = np.broadcast_to(columns.column("weight", weights, "finite", np.isfinite), count).copy()
+            weights[generator.choice(count, round(inhibitory * count), replace=False)] *= -1
+        if isinstance(delay, Uniform | Normal):
+            delays = np.where((0 < delays) & (delays < MIN_DELAY), MIN_DELAY, delays)
+        self.connect(sources, targets.ravel(), weights, delays)
+
+    def wiring(self) -> Any:
+        """The synapses by source and delay, as the simulator takes them."""
+        if self._added or len(self._sorted.first) != self.size + 1:
+            first, *rest = self._sorted
+            before = Synapses(np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), *rest)
+            self._sorted, self._added = sort_synapses(self.size, [before, *self._added]), []
+        return self._sorted
+
+    @property
+    def synapses(self) -> Synapses:
+        """A copy of `pre`, `post`, `weight` and `delay`, in order of source and then of delay."""
+        first, *rest = self.wiring()
+        return Synapses(np.arange(self.size).repeat(np.diff(first)), *(array.copy() for array in rest))
+
+    def save(self, folder: str | Path) -> None:
+        """Write `neurons.csv` and `synapses.csv`."""
+        own = dict(zip(_NEURON, self.parameters().T, strict=True))
+        columns.write(Path(folder, "neurons.csv"), neuron=np.arange(self.size), **own)
+        columns.write(Path(folder, "synapses.csv"), **self.synapses._asdict())
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Network":
+        """Read such a folder, or a file of synapses alone. What is not given takes its default."""
+        path, network = Path(path), cls()
+        neurons = path / "neurons.csv"
+        if neurons.is_file():
+            defaults = {name: entry[0] for name, entry in _NEURON.items()}
+            with columns.reading(neurons, ("neuron", *_NEURON), defaults) as (numbers, *values):
+                columns.neuron_numbers("neuron", numbers, len(numbers))
+                order = np.argsort(numbers, kind="stable")
+                for index in order[1:][np.diff(numbers[order]) == 0]:
+                    raise columns.EntryError(f"neuron {numbers[index]:g} is listed twice.", index)
+                cls(len(numbers), *values)  # so that a refusal names the entry as the file orders it
+                network.add_layer(len(numbers), *(column[order] for column in values))
+        with columns.reading(path / "synapses.csv" if path.is_dir() else path, Synapses._fields) as found:
+            if not neurons.is_file():
+                ends = (columns.neuron_numbers(name, found[n], 10**8) for n, name in enumerate(("pre", "post")))
+                network.add_layer(int(max(end.max(initial=-1) for end in ends)) + 1)
+            network.connect(*found)
+        if not network.size:
+            raise InputError(f"{path} holds no neurons.")
+        return network

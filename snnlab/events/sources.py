@@ -1,0 +1,56 @@
+"""Stimuli. `neurons` is a number or an array, rates are in Hz, and times in ms."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from snnlab import errors
+from snnlab.events import columns
+from snnlab.events.spikes import Spikes
+
+__all__ = ["gaussian", "poisson", "ramp", "regular"]
+
+
+def _group(neurons: Any) -> np.ndarray:
+    return np.atleast_1d(columns.neuron_numbers("neurons", neurons))
+
+
+def _rates(neurons: Any, rate: Any) -> list[np.ndarray]:
+    rate = columns.column("rate", rate, "finite, from 0", lambda x: np.isfinite(x) & (x >= 0))
+    return columns.aligned(neurons=_group(neurons), rate=rate)
+
+
+def regular(neurons: Any, rate: Any, duration: float, start: float = 0.0) -> Spikes:
+    """A spike at `start` and every `1 / rate` after it. `rate` may differ by neuron."""
+    group, rates = _rates(neurons, rate)
+    counts = np.ceil(rates * errors.number("duration", duration, least=0) / 1000 - 1e-9).astype(int)
+    ordinals = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    start = errors.number("start", start, least=0)
+    return Spikes(group.repeat(counts), start + ordinals * 1000 / rates.repeat(counts))
+
+
+def poisson(neurons: Any, rate: Any, duration: float, start: float = 0.0, seed: int | None = None) -> Spikes:
+    """Independent Poisson trains. `rate` may differ by neuron."""
+    (group, rates), generator = _rates(neurons, rate), np.random.default_rng(seed)
+    counts = generator.poisson(rates * errors.number("duration", duration, least=0) / 1000)
+    start = errors.number("start", start, least=0)
+    return Spikes(group.repeat(counts), start + duration * generator.random(counts.sum()))
+
+
+def ramp(neurons: Any, first_rate: float, last_rate: float, duration: float, start: float = 0.0) -> Spikes:
+    """A rate that changes linearly. A spike comes whenever its integral reaches a whole number."""
+    first = errors.number("first_rate", first_rate, least=0) / 1000
+    last = errors.number("last_rate", last_rate, least=0) / 1000
+    slope = (last - first) / errors.number("duration", duration, above=0)
+    ordinals = np.arange(1, math.floor((first + last) / 2 * duration + 1e-9) + 1)
+    times = 2 * ordinals / (first + np.sqrt(np.maximum(first**2 + 2 * slope * ordinals, 0)))
+    group, start = _group(neurons), errors.number("start", start, least=0)
+    return Spikes(group.repeat(len(times)), np.tile(start + times, len(group)))
+
+
+def gaussian(neurons: Any, mean: float, std: float, count: int = 1, seed: int | None = None) -> Spikes:
+    """`count` spikes for each neuron at normal times. One that would come before 0 comes at 0."""
+    group = _group(neurons).repeat(errors.whole("count", count, least=0))
+    mean, std = errors.number("mean", mean, least=0), errors.number("std", std, least=0)
+    return Spikes(group, np.random.default_rng(seed).normal(mean, std, len(group)).clip(min=0))

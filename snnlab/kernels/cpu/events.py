@@ -1,0 +1,158 @@
+"""The event simulator's loop over windows of time.
+
+No spike arrives sooner than the shortest delay, so within a window that long no neuron can affect
+another. A spike on its way is one entry of a heap, which walks its synapses in order of delay.
+Arrivals exist only for the current window, and that narrows if they are too many. So memory
+follows synapses and spikes, never their product, and silent time costs nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from snnlab.kernels.cpu.arrivals import (
+    ARRIVAL,
+    CARRIED,
+    FLIGHT,
+    REPORTED,
+    SUMMED,
+    TOLERANCE,
+    deliver,
+    new_work,
+)
+from snnlab.kernels.cpu.threads import compiled, inlined
+
+_WINDOW = 1 << 15  # arrivals that stay in the second-level cache
+_PER_THREAD = 2048
+_deliver_part, _deliver_all = deliver.body, deliver.parallel  # type: ignore[attr-defined]
+
+
+@compiled
+def _grown(array: ndarray, needed: int) -> ndarray:
+    larger = np.empty(2 * needed, array.dtype)
+    for k in range(len(array)):
+        larger[k] = array[k]
+    return larger
+
+
+@inlined
+def _push(heap: ndarray, count: int, due: float, sent: float, first: int, end: int) -> None:
+    at = count
+    while at and heap[(at - 1) >> 1].due > due:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at].due, heap[at].sent, heap[at].next, heap[at].end = due, sent, first, end
+
+
+@inlined
+def _pop(heap: ndarray, count: int) -> None:
+    """Drop the first entry. `count` are left."""
+    at = 0
+    while 2 * at + 1 < count:
+        child = 2 * at + 1
+        child += (child + 1 < count) & (heap[np.uint64(child + 1)].due < heap[np.uint64(child)].due)
+        if heap[np.uint64(child)].due >= heap[np.uint64(count)].due:
+            break
+        heap[np.uint64(at)], at = heap[np.uint64(child)], child
+    heap[at] = heap[count]
+
+
+@inlined
+def _reach(flights: ndarray, delay: ndarray, limit: float) -> int:
+    """Set where each flight stops, to arrive by `limit`. Returns the number of arrivals."""
+    total = 0
+    for flight in flights:
+        low, left = flight.next, flight.end - flight.next
+        while left > 1:  # a binary search without branches
+            half = left >> 1
+            low += half * (flight.sent + delay[np.uint64(low + half - 1)] <= limit)
+            left -= half
+        flight.stop = low + (flight.sent + delay[np.uint64(low)] <= limit)
+        total += flight.stop - flight.next
+    return total
+
+
+@compiled
+def run(
+    w: Any,
+    shortest: float,
+    neurons: ndarray,
+    stimulus_neurons: ndarray,
+    stimulus_times: ndarray,
+    until: float,
+    max_spikes: int,
+    parts: int,
+    interrupted: ndarray,
+) -> tuple[ndarray, int, int, float]:
+    """What `deliver` has reported, the spikes among that, the arrivals, and the time reached."""
+    heap, flights, reports = np.empty(64, FLIGHT), np.empty(64, FLIGHT), np.empty(64, ARRIVAL)
+    counts = np.zeros(len(neurons), np.int64)
+    work = new_work(parts, 256, np.zeros((parts, 16), np.int64))  # a cache line or two apart
+    waiting, given, reported, spikes, carried = 0, 0, 0, 0, 0
+    widest = width = shortest - 4 * TOLERANCE
+    start = end = 0.0
+    while spikes <= max_spikes and not interrupted[0]:
+        start = end if carried else heap[0].due if waiting else np.inf
+        if given < len(stimulus_times) and stimulus_times[given] <= start:
+            n, time = stimulus_neurons[given], stimulus_times[given]
+            given += 1
+            if waiting + 2 > len(heap):
+                heap = _grown(heap, waiting + 2)
+            if w.first[n] < w.first[n + 1]:
+                _push(heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1])
+                waiting += 1
+            continue
+        if start == np.inf or start > until or (carried and end >= until):
+            break
+
+        end, active = min(start + width, until), 0
+        if waiting > len(flights):
+            flights = _grown(flights, waiting)
+        while waiting and heap[0].due <= end + TOLERANCE:
+            flights[active] = heap[0]
+            active, waiting = active + 1, waiting - 1
+            _pop(heap, waiting)
+        total = _reach(flights[:active], w.delay, end + TOLERANCE)
+        # With many flights a narrower window would only visit each more often.
+        while total > max(parts * _WINDOW, 8 * active) and width > 8 * TOLERANCE:
+            width /= 2
+            end = min(start + width, until)
+            total = _reach(flights[:active], w.delay, end + TOLERANCE)
+        if 2 * total < max(parts * _WINDOW, 8 * active):
+            width = min(widest, 2 * width)
+        if total + carried >= work.loose.shape[1]:
+            old, work = work, new_work(parts, (total + carried) * 5 // 4, work.tallies)
+            for part in range(parts):
+                for k in range(work.tallies[part, CARRIED]):
+                    work.loose[part, k] = old.loose[part, k]
+
+        shared = (flights[:active], w.post, w.weight, w.delay, end, neurons, counts)
+        shared = shared + (work.loose, work.sorted, work.touched, work.tallies)  # noqa: RUF005
+        if parts > 1 and total > parts * _PER_THREAD:
+            _deliver_all(parts, *shared)
+        else:
+            for part in range(parts):
+                _deliver_part(part, parts, *shared)
+
+        carried = news = 0
+        for part in range(parts):
+            carried, news = carried + work.tallies[part, CARRIED], news + work.tallies[part, REPORTED]
+        if waiting + active + news + 2 > len(heap):
+            heap = _grown(heap, waiting + active + news + 2)
+        if reported + news > len(reports):
+            reports = _grown(reports, reported + news)
+        for k in range(active):
+            own = flights[k]
+            if own.stop < own.end:
+                _push(heap, waiting, own.sent + w.delay[own.stop], own.sent, own.stop, own.end)
+                waiting += 1
+        for part in range(parts):
+            for k in range(work.tallies[part, REPORTED]):
+                reports[reported] = work.sorted[part, k]
+                n, time = reports[reported].neuron, reports[reported].time
+                reported, spikes = reported + 1, spikes + (n >= 0)
+                if n >= 0 and w.first[n] < w.first[n + 1]:
+                    _push(heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1])
+                    waiting += 1
+    return reports[:reported], spikes, work.tallies[:, SUMMED].sum(), end

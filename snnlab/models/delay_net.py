@@ -1,0 +1,61 @@
+"""Networks with a delay on every synapse (Hammouamri, Khalfaoui-Hassani and Masquelier, 2024)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from snnlab import errors, nn
+from snnlab.models.builder import Builder, Make, sizes
+from snnlab.models.classifier import Classifier
+from snnlab.nn.layer import whole_steps
+
+
+class _Silence(nn.Layer):
+    """Appends steps with no input, in which delayed spikes can still arrive."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = steps
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([x, x.new_zeros(self.steps, *x.shape[1:])])
+
+
+def delay_net(
+    input_shape: Sequence[int],
+    classes: int,
+    hidden: Sequence[int] = (64, 64),
+    *,
+    max_delay: float = 24.0,
+    delays: str = "learned",
+    axonal: bool = False,
+    tail: float = 0.0,
+    dropout: float = 0.0,
+    tau_readout: float = 10.0,
+    steps: int = 8,
+    dt: float = 1.0,
+    encoder: Make = nn.Frames,
+    neuron: Make = nn.LIF,
+    readout: nn.Layer | None = None,
+) -> Classifier:
+    """Blocks of `DelayedLinear`, batch norm, neurons and dropout, then `DelayedLinear` to the classes.
+
+    `tail` ms of silence follow each call's input. The output integrates with `tau_readout`.
+    """
+    net = Builder(input_shape, steps, dt, encoder, neuron, tau_readout)
+    if len(net.shape) != 1:
+        net.add("flatten", torch.nn.Flatten())
+    if errors.number("tail", tail, least=0):
+        net.add("silence", _Silence(whole_steps(tail, dt)), net.shape)
+
+    def synapses(size: int) -> None:
+        layer = nn.DelayedLinear(net.shape[0], size, max_delay, dt, delays=delays, axonal=axonal)
+        net.add("delayed", layer, (size,))
+
+    for size in sizes("hidden", hidden):
+        synapses(size)
+        net.add("norm", torch.nn.BatchNorm1d(size))
+        net.neurons()
+        net.dropout(dropout)
+    return net.finish(classes, readout, synapses)

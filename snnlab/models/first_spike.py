@@ -1,0 +1,95 @@
+"""Classifying by the first spike, learned by supervised STDP (Krause, 2014)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.analysis import plot_weight_history, plot_weights, plot_weights_against_delays
+from snnlab.analysis.portrait import panels
+from snnlab.models.local import Batches, LocalModel
+from snnlab.plasticity import FirstSpikeLayer
+from snnlab.plasticity.competitive import check_values
+
+_WATCHED, _SNAPSHOTS = 40, 100
+
+
+class FirstSpikeClassifier(LocalModel):
+    """The class of the first neuron to fire. Silence or a tie is no answer.
+
+    In the latency `code` a value fires once: 1 at 10 ms, and 0 at 90. In the rate code it fires
+    every 3 ms (1) to 35 ms (0), from a phase of N(20, 5) ms. That is drawn anew for each sample, as
+    published, or once if `fixed_phase`. With `decay` the learning rates fall linearly to 0 over the
+    epochs. Other options go to `plasticity.FirstSpikeLayer`.
+    """
+
+    phase: Tensor
+    history: Tensor
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        classes: int,
+        code: str = "latency",
+        fixed_phase: bool = False,
+        decay: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.code, self.input_shape = errors.choice("code", code, ("latency", "rate")), tuple(input_shape)
+        self.fixed_phase, self.decay = errors.flag("fixed_phase", fixed_phase), errors.flag("decay", decay)
+        self.layer = FirstSpikeLayer(math.prod(input_shape), classes, **options)
+        self.scale, self.progress = 1.0, 0.0
+        self.register_buffer("phase", self._phases(self.layer.weight[0]))
+        self.register_buffer("history", self._watched().repeat(_SNAPSHOTS + 1, 1))
+
+    def _phases(self, like: Tensor) -> Tensor:
+        return (20 + 5 * torch.randn_like(like)).clamp(min=0)
+
+    def _watched(self) -> Tensor:
+        return self.layer.weight[0, :: max(1, len(self.phase) // _WATCHED - 1)].detach()
+
+    def encode(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each input's first spike time, and its period."""
+        values = check_values(x, len(self.phase)).to(self.phase)
+        if self.code == "latency":
+            return 90 - 80 * values, torch.full_like(values, torch.inf)
+        return self.phase.expand_as(values) if self.fixed_phase else self._phases(values), 35 - 32 * values
+
+    def _scores(self, times: Tensor) -> Tensor:
+        scores = -times.unflatten(1, (-1, self.layer.settings.per_class)).amin(2)
+        tied = (scores == scores.amax(1, keepdim=True)).sum(1, keepdim=True) > 1
+        return scores.masked_fill(tied, -torch.inf)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._scores(self.layer(*self.encode(x)))
+
+    def begin_epoch(self, epoch: int, epochs: int) -> None:
+        self.progress = epoch / epochs if epochs > 0 else 0.0
+        self.scale = 1 - self.progress if self.decay else 1.0
+
+    def teach(self, x: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        top, answers = self._scores(self.layer(*self.encode(x), labels, self.scale)).max(1)
+        self.history[1 + int(self.progress * _SNAPSHOTS) :] = self._watched()
+        right = (answers == labels) & top.isfinite()
+        return {"accuracy": right.float().mean(), "silent_share": top.isinf().float().mean()}
+
+    def label(self, batches: Batches) -> None:
+        """The neurons have their classes from the start."""
+
+    def fault(self, numbers: dict[str, float]) -> str | None:
+        if numbers["silent_share"] > 0.5:
+            return "no neuron fires on most samples. Raise model.weights and model.w_max."
+        return None
+
+    def figures(self, x: Tensor, labels: Tensor, classes: list[str]) -> dict[str, Figure]:
+        figure, (fields, delays, history) = panels(3)
+        weight = self.layer.weight
+        plot_weights(weight.view(len(weight), -1, self.input_shape[-1]), fields)
+        plot_weights_against_delays(weight, self.layer.delay, delays)
+        plot_weight_history(self.history, history).set_xlabel("Share of training (%)")
+        return {"weights": figure}

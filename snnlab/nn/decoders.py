@@ -1,0 +1,72 @@
+"""Read-outs for spike times and for populations. They pass gradients, so they can be trained."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.nn.layer import as_current, widened
+from snnlab.nn.readouts import Count, Readout
+
+
+def _still_silent(layer: Readout, x: Tensor, before: Tensor | None) -> Tensor:
+    """1 until a neuron has fired: before the first step, and after each."""
+    x = widened(as_current(layer, x))
+    before = torch.ones_like(x[0]) if before is None else before
+    return torch.cat([before[None], 1 - x.clamp(max=1)]).cumprod(0)
+
+
+class FirstSpike(Readout):
+    """The steps left after a neuron's first spike, that one included; 0 if it never fires.
+
+    `(score - 1) / (steps - 1)` undoes `Latency`.
+    """
+
+    reads_spikes = True
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        before, score = state or (None, 0)
+        silent = _still_silent(self, x, before)
+        score = score + (1 - silent[1:]).sum(0)
+        return score.to(as_current(self, x).dtype), (silent[-1], score)
+
+
+class Rank(Readout):
+    """`modulation` to the power of how many neurons fired in earlier steps; 0 for a silent one."""
+
+    reads_spikes = True
+
+    def __init__(self, modulation: float = 0.7) -> None:
+        super().__init__()
+        self.modulation = errors.number("modulation", modulation, above=0, below=1)
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        before, score = state or (None, 0)
+        silent = _still_silent(self, x, before)
+        earlier = (1 - silent[:-1]).sum(tuple(range(2, x.dim())), keepdim=True)
+        score = score - (silent.diff(dim=0) * self.modulation**earlier).sum(0)
+        return score.to(as_current(self, x).dtype), (silent[-1], score)
+
+
+class PopulationVote(Count):
+    """Reads groups of `size` neurons along the last dimension. A group scores its mean count.
+
+    With `vector`, it gives instead the mean of its neurons' preferred values, from 0 to 1, weighted
+    by their counts. That undoes `Population`.
+    """
+
+    def __init__(self, size: int = 5, vector: bool = False) -> None:
+        super().__init__()
+        self.size, self.vector = errors.whole("size", size), errors.flag("vector", vector)
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Tensor]:
+        if x.shape[-1] % self.size:
+            raise InputError(f"{x.shape[-1]} neurons do not form groups of {self.size}. Change size.")
+        counts, state = super().stream(x, state)
+        groups = counts.unflatten(-1, (-1, self.size))
+        if not self.vector:
+            return groups.mean(-1), state
+        preferred = torch.linspace(0, 1, self.size, device=x.device, dtype=groups.dtype)
+        return groups @ preferred / groups.sum(-1).clamp(min=1), state
