@@ -28,7 +28,9 @@ def compare(steps: int, density: float = 0.05) -> list[str]:
     their_grad = grad.permute(1, 2, 0).contiguous()
 
     def stepper(layer, inputs, gradient):
-        optimizer = torch.optim.Adam([p for p in layer.parameters() if p.requires_grad], 0.0, fused=True)
+        optimizer = torch.optim.Adam(
+            [p for p in layer.parameters() if p.requires_grad], 0.0, fused=True
+        )
 
         def step():
             optimizer.zero_grad()
@@ -41,7 +43,10 @@ def compare(steps: int, density: float = 0.05) -> list[str]:
 
     our_step, their_step = stepper(ours, x, grad), stepper(theirs, padded, their_grad)
     pairs = [(our_step(), their_step().permute(2, 0, 1))]
-    pairs += [(ours.weight.grad, theirs.weight.grad[..., 0]), (ours.delay.grad, -theirs.P.grad[0, ..., 0])]
+    pairs += [
+        (ours.weight.grad, theirs.weight.grad[..., 0]),
+        (ours.delay.grad, -theirs.P.grad[0, ..., 0]),
+    ]
     if any((a - b).norm() > 1e-4 * b.norm() for a, b in pairs):
         sys.exit("The outputs or the gradients differ.")
     times = [median_seconds(step, least=3) for step in (our_step, their_step)]

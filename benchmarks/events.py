@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,9 @@ def recurrent(size: int, rate: float, until: float) -> tuple[events.Network, eve
     """100 synapses a neuron. Each also has a driver, which makes it fire at about `rate` Hz."""
     network = events.Network()
     own, drivers = network.add_layer(size, **NEURON), network.add_layer(size)
-    network.project(own, own, Uniform(0.02, 0.1), Uniform(1, 5), fan_out=100, inhibitory=0.5, seed=0)
+    network.project(
+        own, own, Uniform(0.02, 0.1), Uniform(1, 5), fan_out=100, inhibitory=0.5, seed=0
+    )
     network.connect(drivers, own, 1.6, 1.0)
     drive = events.sources.poisson(drivers, rate, until, seed=0)
     # Brian2 lets a source fire once in a step.
@@ -37,7 +38,10 @@ def beside_brian(python: str | None, title: str, rate: float, until: float) -> l
     spikes, peer = len(out) - len(stimulus), []
     if python:
         with tempfile.TemporaryDirectory() as folder:
-            arrays = network.synapses._asdict() | {"stimulated": stimulus.neurons, "times": stimulus.times}
+            arrays = network.synapses._asdict() | {
+                "stimulated": stimulus.neurons,
+                "times": stimulus.times,
+            }
             np.savez(Path(folder, "network.npz"), size=size, until=until, **arrays, **NEURON)
             for threads in "12":
                 command = [python, Path(__file__).with_name("brian_events.py"), folder, threads]
@@ -55,21 +59,27 @@ def beside_brian(python: str | None, title: str, rate: float, until: float) -> l
 def peak_memory() -> tuple[float, int]:
     network, stimulus = recurrent(100_000, 20, 100)
     arrivals = events.simulate(network, stimulus, 100).arrivals
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6, arrivals
+    return int(
+        re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    ) / 1e6, arrivals
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--brian", help="the python of an environment with brian2 and numpy<2.3")
     python = parser.parse_args().brian
-    rows = [beside_brian(python, "Busy", 20, 2000), beside_brian(python, "Nearly silent", 0.1, 5000)]
+    rows = [
+        beside_brian(python, "Busy", 20, 2000),
+        beside_brian(python, "Nearly silent", 0.1, 5000),
+    ]
     print_table(["Network", "Rate", "snnlab", "Arrivals a second", "Brian2", "Ratio"], rows)
-    print("\n10 million synapses: {:.2f} GB at the peak, for {:,} arrivals".format(*isolated(peak_memory)))
-    for seed in range(3):
-        began = time.perf_counter()
-        try:
-            outcome = f"{len(events.circuits.recurrent(seed).run()):,} spikes"
-        except events.RunawayError as error:
-            outcome = str(error)
-        print(f"The network of 25, seed {seed}: {time.perf_counter() - began:.2f} s, {outcome}")
+    print(
+        "\n10 million synapses: {:.2f} GB at the peak, for {:,} arrivals".format(
+            *isolated(peak_memory)
+        )
+    )
+    busiest = max(map(events.circuits.recurrent, range(10)), key=lambda circuit: len(circuit.run()))
+    print(
+        f"The network of 25: {len(busiest.run()):,} spikes in {median_seconds(busiest.run, 0.2):.3f} s"
+    )
     print(machine())

@@ -6,6 +6,7 @@ defaults:
   - data: digits
   - trainer: default
   - experiment: digits
+  - optional pairing: ${experiment}_${data}  # what an experiment changes for one data set
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -16,7 +16,9 @@ __all__: list[str] = []
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 200  # lines that decide the separator
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,. '\u2019\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}([,. '\u2019\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?"
+)
 
 
 class Row(NamedTuple):
@@ -99,7 +101,9 @@ def plain_name(name: str) -> str:
 def to_number(cell: str, separator: str) -> float | None:
     """The number in a cell, or None. A lone comma is a decimal mark, unless commas split the cells."""
     text = cell.replace("\u2212", "-")
-    if (grouped := _GROUPED.fullmatch(text)) and not (text.count(grouped[1]) == 1 and _is_lone(text)):
+    if (grouped := _GROUPED.fullmatch(text)) and not (
+        text.count(grouped[1]) == 1 and _is_lone(text)
+    ):
         text = text.replace(grouped[1], "")
     elif grouped and grouped[1] == separator == ",":
         return None  # "1,234" in quotes may be either
@@ -110,7 +114,10 @@ def to_number(cell: str, separator: str) -> float | None:
 
 
 def _is_lone(text: str) -> bool:
-    return text.count(",") + text.count(".") == 1 and text.strip("+-").replace(",", "").replace(".", "").isdigit()
+    return (
+        text.count(",") + text.count(".") == 1
+        and text.strip("+-").replace(",", "").replace(".", "").isdigit()
+    )
 
 
 def read_numbers(
@@ -142,13 +149,17 @@ def read_numbers(
         if cells[0].startswith("#"):
             continue
         if any(cells[width:]):
-            raise InputError(f"{path}, line {line}: there are {len(cells)} cells for {width} columns.")
+            raise InputError(
+                f"{path}, line {line}: there are {len(cells)} cells for {width} columns."
+            )
         numbers = []
         for name in names:
             cell = cells[places[name]] if places.get(name, width) < min(width, len(cells)) else ""
             number = defaults[name] if not cell and name in defaults else to_number(cell, separator)
             if number is None:
-                raise InputError(f"{path}, line {line}: {name} must be a plain number, not {cell!r}.")
+                raise InputError(
+                    f"{path}, line {line}: {name} must be a plain number, not {cell!r}."
+                )
             numbers.append(number)
         yield line, numbers
     if places is None:

@@ -1,3 +1,4 @@
+root: data  # holds the public data sets
 batch_size: 128
 validation: 0.1  # the share of the training set that chooses the best epoch
 split_seed: 0

@@ -1,5 +1,4 @@
 defaults: [_common, _self_]
 
 _target_: snnlab.data.FashionMNIST
-root: data
 keep: null  # a list of classes; all unless given

@@ -4,7 +4,6 @@ defaults:
   - override /model/encoder@_global_.model.encoder: frames
 
 _target_: snnlab.data.FSDD
-root: data
 test_speaker: null  # the official split unless given
 steps: ${model.steps}
 dt: 10.0  # ms between frames

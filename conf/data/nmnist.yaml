@@ -4,7 +4,6 @@ defaults:
   - override /model/encoder@_global_.model.encoder: frames
 
 _target_: snnlab.data.NMNIST
-root: data
 steps: ${model.steps}
 duration: 300.0  # ms of each recording
 cache: null  # ~/.cache/snnlab unless given

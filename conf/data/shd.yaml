@@ -4,7 +4,6 @@ defaults:
   - override /model/encoder@_global_.model.encoder: frames
 
 _target_: snnlab.data.SHD
-root: data
 steps: ${model.steps}
 dt: 10.0  # ms in a frame
 merge: 5  # neighbouring units that count as one

@@ -3,5 +3,9 @@
 defaults: [first_spike_latency_published, _self_]
 
 model:
-  margin: 1.0
+  margin: 1.5
   decay: true
+  weights: [0.02, 0.021]
+  w_max: 0.2
+  eta_minus: 0.003
+  tau_plus: 30.0

@@ -6,3 +6,6 @@ model:
   margin: 1.0
   decay: true
   fixed_phase: true
+  weights: [0.003, 0.004]
+  eta_plus: 0.01
+  eta_minus: 0.0

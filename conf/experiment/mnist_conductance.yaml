@@ -7,4 +7,4 @@ defaults:
 model:
   hidden: [400]
 trainer:
-  max_epochs: 5
+  max_epochs: 10

@@ -20,4 +20,25 @@ from snnlab.analysis.train_figures import (
     plot_rate_map,
 )
 
-__all__ = ["Activity", "LayerActivity", "cross_correlogram", "intervals", "joint_psth", "moving_rate", "plot_confusion", "plot_correlogram", "plot_intervals", "plot_joint_psth", "plot_labels", "plot_membrane", "plot_psth", "plot_raster", "plot_rate", "plot_rate_map", "plot_weight_history", "plot_weights", "plot_weights_against_delays", "psth"]
+__all__ = [
+    "Activity",
+    "LayerActivity",
+    "cross_correlogram",
+    "intervals",
+    "joint_psth",
+    "moving_rate",
+    "plot_confusion",
+    "plot_correlogram",
+    "plot_intervals",
+    "plot_joint_psth",
+    "plot_labels",
+    "plot_membrane",
+    "plot_psth",
+    "plot_raster",
+    "plot_rate",
+    "plot_rate_map",
+    "plot_weight_history",
+    "plot_weights",
+    "plot_weights_against_delays",
+    "psth",
+]

@@ -17,7 +17,9 @@ from snnlab.analysis.train_figures import plot_membrane, plot_raster
 _PANELS, _RASTER_ROWS, _TRACES, _FIELDS = 8, 120, 10, 64
 
 
-def panels(count: int = 1, size: tuple[float, float] = (4.6, 3.8), columns: int = 4) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int = 1, size: tuple[float, float] = (4.6, 3.8), columns: int = 4
+) -> tuple[Figure, list[Axes]]:
     """A figure that pyplot does not track, with `count` axes in rows of up to `columns`."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
@@ -87,7 +89,9 @@ def weight_figures(model: torch.nn.Module, input_shape: tuple[int, ...]) -> dict
         plot_weights(weight if weight.dim() == 3 else weight.flatten(1), ax).set_title(name)
     figures = {"weights": figure}
     parts = model.named_modules()
-    delayed = [(n, p) for n, p in parts if isinstance(p, nn.DelayedLinear) and p.max_delay][:_PANELS]
+    delayed = [(n, p) for n, p in parts if isinstance(p, nn.DelayedLinear) and p.max_delay][
+        :_PANELS
+    ]
     if delayed:
         figures["weights_against_delays"], axes = panels(len(delayed))
         for (name, layer), ax in zip(delayed, axes, strict=True):

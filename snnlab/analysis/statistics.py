@@ -33,7 +33,11 @@ def as_trials(spikes: Any, dt: float = 1.0, duration: float | None = None) -> Tr
         size, length = math.prod(np.shape(spikes)[2:]), len(spikes) * dt
     if not trains:
         raise InputError("There are no trials. Give at least one list of spikes.")
-    return Trials(list(trains), size, errors.number("duration", length if duration is None else duration, above=0))
+    return Trials(
+        list(trains),
+        size,
+        errors.number("duration", length if duration is None else duration, above=0),
+    )
 
 
 def _binned(trials: Trials, neurons: Any, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +51,12 @@ def _binned(trials: Trials, neurons: Any, width: float) -> tuple[np.ndarray, np.
 
 
 def psth(
-    spikes: Any, width: float = 5.0, neurons: Any = None, *, dt: float = 1.0, duration: float | None = None
+    spikes: Any,
+    width: float = 5.0,
+    neurons: Any = None,
+    *,
+    dt: float = 1.0,
+    duration: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The edges of bins of `width`, and in each the mean rate over trials and `neurons`."""
     trials = as_trials(spikes, dt, duration)
@@ -74,7 +83,9 @@ def joint_psth(
     trials = as_trials(spikes, dt, duration)
     (edges, first), (_, second) = _binned(trials, a, width), _binned(trials, b, width)
     if normalise:
-        first, second = ((x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1) for x in (first, second))
+        first, second = (
+            (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1) for x in (first, second)
+        )
     joint = first.T.astype(float) @ second / len(first)
     return edges, joint, joint.diagonal().copy()
 
@@ -86,7 +97,9 @@ def cross_correlogram(
 
     With `a == b` a spike is not paired with itself.
     """
-    reach = round(errors.number("max_lag", max_lag, least=0) / errors.number("width", width, above=0))
+    reach = round(
+        errors.number("max_lag", max_lag, least=0) / errors.number("width", width, above=0)
+    )
     edges, below = (np.arange(-reach, reach + 2) - 0.5 - 1e-7) * width, np.zeros(2 * reach + 2, int)
     for train in as_trials(spikes, dt).trains:
         first, second = train.of(a), train.of(b)
@@ -108,7 +121,9 @@ def moving_rate(
     At either end the window is cut short. `step` is a fifth of it unless given.
     """
     trials, half = as_trials(spikes, dt, duration), errors.number("window", window, above=0) / 2
-    times = np.arange(0, trials.duration, errors.number("step", window / 5 if step is None else step, above=0))
+    times = np.arange(
+        0, trials.duration, errors.number("step", window / 5 if step is None else step, above=0)
+    )
     starts, ends = np.maximum(times - half, 0), np.minimum(times + half, trials.duration)
     changes = np.zeros((len(times) + 1, trials.size))
     for train in trials.trains:  # a spike counts from the first window that holds it to the last

@@ -15,13 +15,20 @@ from snnlab.events import Trace
 
 
 def plot_raster(
-    spikes: Any, ax: Axes | None = None, *, dt: float = 1.0, sample: int = 0, duration: float | None = None
+    spikes: Any,
+    ax: Axes | None = None,
+    *,
+    dt: float = 1.0,
+    sample: int = 0,
+    duration: float | None = None,
 ) -> Axes:
     """A mark for each spike of one trial."""
     ax, trials = axes(ax), statistics.as_trials(spikes, dt, duration)
     train, height = trials.trains[sample], float(np.clip(120 / trials.size, 1.5, 12))
     width = 1.5 if len(train) < 1000 else 0.5
-    ax.plot(train.times, train.neurons, "|", markersize=height, markeredgewidth=width, color="black")
+    ax.plot(
+        train.times, train.neurons, "|", markersize=height, markeredgewidth=width, color="black"
+    )
     ax.set(xlabel="Time (ms)", ylabel="Neuron", ylim=(-0.5, trials.size - 0.5))
     ax.set_xlim(-0.01 * trials.duration, 1.01 * trials.duration)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -43,9 +50,14 @@ def plot_membrane(
         between = np.linspace(0, duration or 1.05 * arrivals.max(initial=1), 2000)
         # Each arrival is a jump: the value before it, its peak, and what any reset leaves.
         times = np.concatenate([arrivals, arrivals, arrivals, between])
-        before, after = potentials.at(np.maximum(arrivals - 1e-9, 0)), potentials.at(times[2 * len(arrivals) :])
+        before, after = (
+            potentials.at(np.maximum(arrivals - 1e-9, 0)),
+            potentials.at(times[2 * len(arrivals) :]),
+        )
         order = np.argsort(times, kind="stable")
-        ax.plot(times[order], np.concatenate([before, potentials.potentials, after])[order], linewidth=1)
+        ax.plot(
+            times[order], np.concatenate([before, potentials.potentials, after])[order], linewidth=1
+        )
     else:
         values = as_array(potentials)
         ax.plot(np.arange(len(values)) * dt, values.reshape(len(values), -1), linewidth=1)
@@ -98,7 +110,9 @@ def plot_rate_map(spikes: Any, ax: Axes | None = None, **options: Any) -> Axes:
     """Every neuron's moving-average rate as a heat map."""
     ax, (times, rates) = axes(ax), statistics.moving_rate(spikes, **options)
     extent = (0, times[-1] or 1, -0.5, rates.shape[1] - 0.5)
-    drawn = ax.imshow(rates.T, aspect="auto", origin="lower", extent=extent, interpolation="nearest")
+    drawn = ax.imshow(
+        rates.T, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
+    )
     ax.figure.colorbar(drawn, ax=ax, label="Rate (Hz)")
     ax.set(xlabel="Time (ms)", ylabel="Neuron")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))

@@ -10,7 +10,14 @@ from snnlab.errors import InputError
 Config = dict[str, Any]
 
 # These are taken as typed. Hydra's grammar would trip over ~, =, brackets and accents.
-TEXT_KEYS: tuple[str, ...] = ("output_dir", "resume", "checkpoint", "data.root", "data.path", "data.cache")
+TEXT_KEYS: tuple[str, ...] = (
+    "output_dir",
+    "resume",
+    "checkpoint",
+    "data.root",
+    "data.path",
+    "data.cache",
+)
 TEXT_KEYS += ("network", "stimulus")
 MISSING: Any = object()
 

@@ -41,7 +41,10 @@ def _from_files(network: str, stimulus: str, until: float | None = None) -> circ
 
 
 def run(settings: Config) -> None:
-    given, overwrite = settings.pop("output_dir", None), errors.flag("overwrite", settings.pop("overwrite", False))
+    given, overwrite = (
+        settings.pop("output_dir", None),
+        errors.flag("overwrite", settings.pop("overwrite", False)),
+    )
     limit = {key: settings.pop(key) for key in ("max_spikes",) if key in settings}
     record = settings.pop("record", None)
     if given:
@@ -58,7 +61,13 @@ def run(settings: Config) -> None:
     (where / "figures").mkdir(exist_ok=True)
     for title, figure in _figures(circuit, result).items():
         figure.savefig(where / "figures" / f"{title}.png", dpi=120)
-    log.info("%r: %d spikes and %d arrivals in %g ms", circuit.network, len(result), result.arrivals, circuit.until)
+    log.info(
+        "%r: %d spikes and %d arrivals in %g ms",
+        circuit.network,
+        len(result),
+        result.arrivals,
+        circuit.until,
+    )
     summarise({}, {file.partition(".")[0]: where / file for file in _FILES})
 
 
@@ -67,7 +76,9 @@ def _figures(circuit: circuits.Circuit, result: events.Result) -> dict[str, Any]
     course, (raster, membrane, rate) = panels(3, size=(9, 2.4), columns=1)
     analysis.plot_raster(result, raster, duration=until)
     for neuron, trace in result.traces.items():
-        analysis.plot_membrane(trace, membrane, threshold=circuit.network.threshold[neuron], duration=until)
+        analysis.plot_membrane(
+            trace, membrane, threshold=circuit.network.threshold[neuron], duration=until
+        )
     analysis.plot_rate(result, rate, neurons=outputs, window=until / 25, duration=until)
     for ax in (membrane, rate):
         ax.set_xlim(raster.get_xlim())

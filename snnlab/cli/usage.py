@@ -46,7 +46,7 @@ def for_train() -> str:
         summary = file.read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
         experiments.append(f"  {file.stem:22}{summary}")
     for folder in sorted(
-        {file.parent for file in CONF.glob("*/**/*.yaml")} - {CONF / "experiment"}
+        {file.parent for file in CONF.glob("*/**/*.yaml")} - {CONF / "experiment", CONF / "pairing"}
     ):
         names = ", ".join(sorted(file.stem for file in folder.glob("[!_]*.yaml")))
         groups.append(f"  {folder.relative_to(CONF).as_posix():22}{names}")

@@ -32,7 +32,9 @@ def read_sound(path: Path, rate: int) -> np.ndarray:
     except soundfile.SoundFileError as error:
         raise InputError(f"{path} cannot be read as sound. Replace or remove the file.") from error
     if not len(wave) or not np.isfinite(wave).all():
-        raise InputError(f"{path} holds no sound, or values that are NaN. Replace or remove the file.")
+        raise InputError(
+            f"{path} holds no sound, or values that are NaN. Replace or remove the file."
+        )
     return wave if own == rate else resample_poly(wave, rate, own)
 
 
@@ -53,7 +55,9 @@ def mel_frames(wave: np.ndarray, rate: int, bands: int, steps: int, dt: float) -
     loudness = power.sum(1)
     onset = max(0, int((loudness >= loudness.max() * 10 ** (-_ONSET / 10)).argmax()) - 2)
     level = 10 * np.log10(power[onset : onset + steps] / (power.max() or 1) + 1e-12)
-    return np.pad((1 + level / _RANGE).clip(0, 1), ((0, steps - len(level)), (0, 0))).astype(np.float32)
+    return np.pad((1 + level / _RANGE).clip(0, 1), ((0, steps - len(level)), (0, 0))).astype(
+        np.float32
+    )
 
 
 class Sounds(DataModule):
@@ -79,7 +83,10 @@ class Sounds(DataModule):
     def features(self, files: list[Path]) -> Tensor:
         settings = (self.rate, self.bands, self.steps, self.dt)
         return cached_rows(
-            files, lambda file: mel_frames(read_sound(file, self.rate), *settings), ("mel", *settings), self.cache
+            files,
+            lambda file: mel_frames(read_sound(file, self.rate), *settings),
+            ("mel", *settings),
+            self.cache,
         )
 
 
@@ -89,9 +96,14 @@ class FSDD(Sounds):
     The test set is the official one, index 0 to 4, or else all that `test_speaker` says.
     """
 
-    def __init__(self, root: str | Path = "data", test_speaker: str | None = None, **options: Any) -> None:
-        super().__init__(**options)
-        self.folder, self.test_speaker = Path(str(root)).expanduser() / "fsdd" / "recordings", test_speaker
+    def __init__(
+        self, root: str | Path = "data", test_speaker: str | None = None, **options: Any
+    ) -> None:
+        super().__init__(root=root, **options)
+        self.folder, self.test_speaker = (
+            self.root / "fsdd" / "recordings",
+            test_speaker,
+        )
         self.classes = [str(digit) for digit in range(10)]
 
     def read(self) -> tuple[Samples, Samples]:
@@ -104,11 +116,15 @@ class FSDD(Sounds):
         names = [file.stem.lower().split("_") for file in files]
         for file, name in zip(files, names, strict=True):
             if len(name) != 3 or name[0] not in self.classes or not name[2].isdecimal():
-                raise InputError(f"{file} is not named DIGIT_SPEAKER_INDEX.wav. Rename or remove it.")
+                raise InputError(
+                    f"{file} is not named DIGIT_SPEAKER_INDEX.wav. Rename or remove it."
+                )
         if self.test_speaker is None:
             held = torch.tensor([int(name[2]) < 5 for name in names])
         else:
-            speaker = errors.choice("test_speaker", str(self.test_speaker).lower(), sorted({n[1] for n in names}))
+            speaker = errors.choice(
+                "test_speaker", str(self.test_speaker).lower(), sorted({n[1] for n in names})
+            )
             held = torch.tensor([name[1] == speaker for name in names])
         everything = Samples(self.features(files), torch.tensor([int(name[0]) for name in names]))
         rows = everything.indices

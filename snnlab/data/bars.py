@@ -58,7 +58,9 @@ class Bars(DataModule):
         lines = (torch.arange(SIDE) - places.view(-1, 1, 1, 1)).abs() < WIDTH / 2
         return torch.where(vertical.view(-1, 1, 1, 1) > 0, lines, lines.transpose(2, 3))
 
-    def with_cues(self, bars: Tensor, cues: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    def with_cues(
+        self, bars: Tensor, cues: Tensor, generator: torch.Generator | None = None
+    ) -> Tensor:
         """Noisy samples. A cue of -1 leaves both groups of prior neurons silent."""
         planes = (cues[:, None] == torch.arange(2)).view(-1, 2, 1, 1).expand(-1, 2, SIDE, SIDE)
         return torch.cat([self._noisy(bars, generator), planes], 1)

@@ -39,9 +39,10 @@ class MNIST(DataModule):
 
     _name = "MNIST"
 
-    def __init__(self, root: str | Path = "data", keep: Sequence[int] | None = None, **options: Any) -> None:
-        super().__init__(**options)
-        self.root = Path(str(root)).expanduser()
+    def __init__(
+        self, root: str | Path = "data", keep: Sequence[int] | None = None, **options: Any
+    ) -> None:
+        super().__init__(root=root, **options)
         if not isinstance(keep, Sequence | None) or not set(keep or ()) <= set(range(10)):
             raise InputError(f"keep must list classes from 0 to 9, such as [0,1,2], not {keep!r}.")
         self.keep = sorted(set(keep or range(10)))

@@ -1,6 +1,7 @@
 """What every data module shares: splits, batches and augmentation."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class DataModule(LightningDataModule):
         split_seed: Seeds the splits. It is apart from the run's seed, so runs are comparable.
         num_workers: Processes that load batches. 0 is fastest for data held in memory.
         train_samples: Train on only about so many samples, with the classes in proportion.
+        root: The folder that holds public data sets. Embedded and generated ones need none.
         augment: Random changes to training images.
     """
 
@@ -63,6 +65,7 @@ class DataModule(LightningDataModule):
         num_workers: int = 0,
         augment: Augment | None = None,
         train_samples: int | None = None,
+        root: str | Path = "data",
     ) -> None:
         super().__init__()
         self.batch_size = errors.whole("batch_size", batch_size)
@@ -71,12 +74,23 @@ class DataModule(LightningDataModule):
         self.num_workers = errors.whole("num_workers", num_workers, least=0)
         self.augment = augment
         self.train_samples = train_samples and errors.whole("train_samples", train_samples)
+        self.root = Path(str(root)).expanduser()
         self.order_seed = 0
+        self.fitted: dict[str, Any] = {}
         self.splits: dict[str, Samples] = {}
 
     def read(self) -> tuple[Samples, Samples]:
         """The training set and the test set."""
         raise NotImplementedError(f"{type(self).__name__} must define read().")
+
+    def fit_preprocessing(self, train: Samples) -> None:
+        """Put in `fitted`, as tensors or plain data, what `preprocess` needs. Checkpoints keep it."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.fitted
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.fitted = dict(state_dict)
 
     def preprocess(self, inputs: Tensor) -> Tensor:
         """Turn a batch as it is stored into what the network takes."""
@@ -85,6 +99,7 @@ class DataModule(LightningDataModule):
     def setup(self, stage: str = "fit") -> None:
         if self.splits:
             return
+        restored = bool(self.fitted)
         train, test = self.read()
         for name, samples in (("training", train), ("test", test)):
             if not len(samples.indices):
@@ -92,6 +107,8 @@ class DataModule(LightningDataModule):
         train, held = train.split(self.validation, self.split_seed)
         if self.train_samples and self.train_samples < len(train.indices):
             _, train = train.split(self.train_samples / len(train.indices), self.split_seed)
+        if not restored:
+            self.fit_preprocessing(train)
         self.splits = {"train": train, "val": held, "test": test}
         if self.augment is not None:
             self.augment.check(self.shape)

@@ -40,8 +40,8 @@ class NMNIST(DataModule):
         cache: str | Path | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self.root, self.cache = Path(str(root)).expanduser(), cache
+        super().__init__(root=root, **options)
+        self.cache = cache
         self.steps = errors.whole("steps", steps)
         self.duration = errors.number("duration", duration, above=0)
         self.classes = [str(digit) for digit in range(10)]

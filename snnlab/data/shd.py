@@ -20,10 +20,15 @@ class SHD(DataModule):
     """
 
     def __init__(
-        self, root: str | Path = "data", steps: int = 120, dt: float = 10.0, merge: int = 5, **options: Any
+        self,
+        root: str | Path = "data",
+        steps: int = 120,
+        dt: float = 10.0,
+        merge: int = 5,
+        **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self.folder = Path(str(root)).expanduser() / "SHD"
+        super().__init__(root=root, **options)
+        self.folder = self.root / "SHD"
         self.steps, self.dt = errors.whole("steps", steps), errors.number("dt", dt, above=0)
         self.merge = errors.whole("merge", merge)
         self.classes = [str(number) for number in range(_CLASSES)]
@@ -43,7 +48,9 @@ class SHD(DataModule):
             with h5py.File(path) as file:
                 labels = file["labels"][:].astype(np.int64)
                 frames = np.empty((len(labels), self.steps, -(-_UNITS // self.merge)), np.uint8)
-                for out, times, units in zip(frames, file["spikes/times"], file["spikes/units"], strict=True):
+                for out, times, units in zip(
+                    frames, file["spikes/times"], file["spikes/units"], strict=True
+                ):
                     # In float16, scaling a time would round it, or overflow.
                     step = (times.astype(np.float64) * 1000 // self.dt).astype(np.int64)
                     kept = step < self.steps
@@ -52,5 +59,7 @@ class SHD(DataModule):
             if not ((labels >= 0) & (labels < _CLASSES)).all():
                 raise ValueError("a label is out of range")
         except (OSError, KeyError, ValueError, IndexError) as error:
-            raise InputError(f"{path} is damaged, or not in the published layout. Download it again.") from error
+            raise InputError(
+                f"{path} is damaged, or not in the published layout. Download it again."
+            ) from error
         return Samples(torch.from_numpy(frames), torch.from_numpy(labels))

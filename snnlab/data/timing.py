@@ -14,7 +14,8 @@ _INPUTS, _GAP, _STEPS = 4, 7, 50
 class Timing(DataModule):
     """Spikes, `[50, 4]`. Each input fires once, 7 steps after the one before, give or take a step.
 
-    The class is their order. The first is always input 0, at a random time, which leaves six classes.
+    The class is their order. The first is always input 0, at a random time, which leaves six
+    classes.
     """
 
     def __init__(self, samples: int = 1200, **options: Any) -> None:
@@ -30,5 +31,7 @@ class Timing(DataModule):
         times += torch.randint(_STEPS - _GAP * (_INPUTS - 1) - 1, (count, 1), generator=generator)
         times += torch.randint(2, times.shape, generator=generator)
         spikes = times[:, None] == torch.arange(_STEPS)[:, None]
-        train, test = (Samples(*half) for half in zip(spikes.chunk(2), labels.chunk(2), strict=True))
+        train, test = (
+            Samples(*half) for half in zip(spikes.chunk(2), labels.chunk(2), strict=True)
+        )
         return train, test

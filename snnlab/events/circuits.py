@@ -94,8 +94,19 @@ def ring(laps: int = 10, erase: bool = True) -> Circuit:
     return Circuit(net, stimulus, end, [0])
 
 
-def recurrent(seed: int = 0, size: int = 25, until: float = 500) -> Circuit:
-    """All to all, driven for 25 ms. It dies out or sustains itself, by seed."""
-    net, everyone = Network(size, tau=15.0, floor=-0.5), np.arange(size)
-    net.project(everyone, everyone, Uniform(0.1, 0.2), Uniform(1, 5), inhibitory=0.1, seed=seed)
-    return Circuit(net, sources.poisson(everyone[:10], 150, 25, seed=seed), until, [size - 1])
+def recurrent(
+    seed: int = 0, size: int = 25, until: float = 500, refractory: float = 1.0
+) -> Circuit:
+    """All to all, with ten neurons driven for 25 ms. It dies out or sustains itself, by seed.
+
+    The weight of the drive and the refractory period are our choices. With no refractory period,
+    each spike causes more than two, without end.
+    """
+    net = Network()
+    own, drivers = (
+        net.add_layer(size, 15.0, floor=-0.5, refractory=refractory),
+        net.add_layer(min(10, size)),
+    )
+    net.project(own, own, Uniform(0.1, 0.2), Uniform(1, 5), inhibitory=0.1, seed=seed)
+    net.connect(drivers, own[:10], 0.35, 0.1)
+    return Circuit(net, sources.poisson(drivers, 150, 25, seed=seed), until, [size - 1])

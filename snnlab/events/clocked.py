@@ -21,13 +21,18 @@ def from_layers(layers: Any) -> tuple[Network, list[np.ndarray]]:
     from snnlab import nn
 
     def array(values: Any, *shape: int) -> np.ndarray:
-        return np.broadcast_to(torch.as_tensor(values, dtype=torch.float64).detach().cpu().numpy(), shape).ravel()
+        return np.broadcast_to(
+            torch.as_tensor(values, dtype=torch.float64).detach().cpu().numpy(), shape
+        ).ravel()
 
     def refuse(layer: Any, cure: str) -> InputError:
         return InputError(f"{type(layer).__name__} has no event form here. {cure}")
 
-    parts: list[Any] = [part for part in layers if not isinstance(part, torch.nn.Dropout | torch.nn.Flatten)]
-    network, groups = Network(), []
+    parts: list[Any] = [
+        part for part in layers if not isinstance(part, torch.nn.Dropout | torch.nn.Flatten)
+    ]
+    network = Network()
+    groups: list[np.ndarray] = []
     if not parts or len(parts) % 2:
         raise InputError("The layers must come in pairs: DelayedLinear or Linear, then LIF.")
     for synapses, neurons in zip(parts[::2], parts[1::2], strict=True):
@@ -43,9 +48,16 @@ def from_layers(layers: Any) -> tuple[Network, list[np.ndarray]]:
         groups = groups or [network.add_layer(inputs)]
         # A clocked neuron fires above its threshold, and an event neuron at it.
         threshold = array(neurons.threshold, size) * (1 + 1e-8)
-        own = network.add_layer(size, array(neurons.tau, size), threshold, -math.inf, neurons.refractory)
+        own = network.add_layer(
+            size, array(neurons.tau, size), threshold, -math.inf, neurons.refractory
+        )
         delay = array(getattr(synapses, "delay", 0.0), size, inputs) + MIN_DELAY
-        network.connect(np.tile(groups[-1], size), own.repeat(inputs), array(synapses.weight, size, inputs), delay)
+        network.connect(
+            np.tile(groups[-1], size),
+            own.repeat(inputs),
+            array(synapses.weight, size, inputs),
+            delay,
+        )
         if neurons.recurrent_weight is not None:
             weight = array(neurons.recurrent_weight, size, size)
             network.connect(np.tile(own, size), own.repeat(size), weight, neurons.dt)

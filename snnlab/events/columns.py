@@ -53,7 +53,9 @@ def aligned(**columns: np.ndarray) -> list[np.ndarray]:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise InputError(f"The arrays must be of equal length, but {found}.")
-    return [np.broadcast_to(values, max(lengths.values(), default=1)) for values in columns.values()]
+    return [
+        np.broadcast_to(values, max(lengths.values(), default=1)) for values in columns.values()
+    ]
 
 
 @contextlib.contextmanager

@@ -58,7 +58,8 @@ class Network:
 
     Between arrivals a potential decays as `exp(-elapsed / tau)`; `tau=inf` does not leak. Then:
 
-    1. The weights of all spikes that arrive within 1e-9 ms are summed, unless the neuron is refractory.
+    1. The weights of all spikes that arrive within 1e-9 ms are summed, unless the neuron is
+       refractory.
     2. The sum is added. The potential never falls below `floor`, which may be `-inf`.
     3. At or above `threshold` the neuron fires, goes to 0, and is refractory for `refractory` ms.
     """
@@ -69,7 +70,12 @@ class Network:
     refractory: np.ndarray
 
     def __init__(
-        self, size: int = 0, tau: Any = 15.0, threshold: Any = 1.0, floor: Any = 0.0, refractory: Any = 0.0
+        self,
+        size: int = 0,
+        tau: Any = 15.0,
+        threshold: Any = 1.0,
+        floor: Any = 0.0,
+        refractory: Any = 0.0,
     ) -> None:
         self.tau, self.threshold, self.floor, self.refractory = np.empty((4, 0))
         self._added: list[Synapses] = []
@@ -85,7 +91,12 @@ class Network:
         return f"Network({self.size} neurons, {count} synapses)"
 
     def add_layer(
-        self, size: int, tau: Any = 15.0, threshold: Any = 1.0, floor: Any = 0.0, refractory: Any = 0.0
+        self,
+        size: int,
+        tau: Any = 15.0,
+        threshold: Any = 1.0,
+        floor: Any = 0.0,
+        refractory: Any = 0.0,
     ) -> np.ndarray:
         """Add neurons, and return their numbers."""
         numbers = self.size + np.arange(errors.whole("size", size, least=0))
@@ -97,7 +108,9 @@ class Network:
 
     def parameters(self) -> np.ndarray:
         """`[size, 4]`: tau, threshold, floor and refractory, checked anew in case they were set."""
-        checked = {name: columns.column(name, getattr(self, name), *_NEURON[name][1:]) for name in _NEURON}
+        checked = {
+            name: columns.column(name, getattr(self, name), *_NEURON[name][1:]) for name in _NEURON
+        }
         return np.stack(columns.aligned(**checked), 1).astype(np.float64)
 
     def connect(self, pre: Any, post: Any, weight: Any, delay: Any) -> None:
@@ -107,11 +120,16 @@ class Network:
             post=columns.neuron_numbers("post", post, self.size),
             weight=columns.column("weight", weight, "finite", np.isfinite),
             delay=columns.column(
-                "delay", delay, f"positive, at least {MIN_DELAY:g} ms", lambda x: np.isfinite(x) & (x >= MIN_DELAY)
+                "delay",
+                delay,
+                f"positive, at least {MIN_DELAY:g} ms",
+                lambda x: np.isfinite(x) & (x >= MIN_DELAY),
             ),
         )
         kinds = (np.int32, np.int32, np.float64, np.float64)
-        self._added.append(Synapses(*(a.astype(kind) for a, kind in zip(arrays, kinds, strict=True))))
+        self._added.append(
+            Synapses(*(a.astype(kind) for a, kind in zip(arrays, kinds, strict=True)))
+        )
 
     def project(
         self,
@@ -153,17 +171,21 @@ class Network:
             for value in (weight, delay)
         )
         if inhibitory:
-            weights = np.broadcast_to(columns.column("weight", weights, "finite", np.isfinite), count).copy()
+            weights = np.broadcast_to(
+                columns.column("weight", weights, "finite", np.isfinite), count
+            ).copy()
             weights[generator.choice(count, round(inhibitory * count), replace=False)] *= -1
         if isinstance(delay, Uniform | Normal):
-            delays = np.where((0 < delays) & (delays < MIN_DELAY), MIN_DELAY, delays)
+            delays = np.where((delays > 0) & (delays < MIN_DELAY), MIN_DELAY, delays)
         self.connect(sources, targets.ravel(), weights, delays)
 
     def wiring(self) -> Any:
         """The synapses by source and delay, as the simulator takes them."""
         if self._added or len(self._sorted.first) != self.size + 1:
             first, *rest = self._sorted
-            before = Synapses(np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), *rest)
+            before = Synapses(
+                np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), *rest
+            )
             self._sorted, self._added = sort_synapses(self.size, [before, *self._added]), []
         return self._sorted
 
@@ -171,7 +193,9 @@ class Network:
     def synapses(self) -> Synapses:
         """A copy of `pre`, `post`, `weight` and `delay`, in order of source and then of delay."""
         first, *rest = self.wiring()
-        return Synapses(np.arange(self.size).repeat(np.diff(first)), *(array.copy() for array in rest))
+        return Synapses(
+            np.arange(self.size).repeat(np.diff(first)), *(array.copy() for array in rest)
+        )
 
     def save(self, folder: str | Path) -> None:
         """Write `neurons.csv` and `synapses.csv`."""
@@ -191,11 +215,18 @@ class Network:
                 order = np.argsort(numbers, kind="stable")
                 for index in order[1:][np.diff(numbers[order]) == 0]:
                     raise columns.EntryError(f"neuron {numbers[index]:g} is listed twice.", index)
-                cls(len(numbers), *values)  # so that a refusal names the entry as the file orders it
+                cls(
+                    len(numbers), *values
+                )  # so that a refusal names the entry as the file orders it
                 network.add_layer(len(numbers), *(column[order] for column in values))
-        with columns.reading(path / "synapses.csv" if path.is_dir() else path, Synapses._fields) as found:
+        with columns.reading(
+            path / "synapses.csv" if path.is_dir() else path, Synapses._fields
+        ) as found:
             if not neurons.is_file():
-                ends = (columns.neuron_numbers(name, found[n], 10**8) for n, name in enumerate(("pre", "post")))
+                ends = (
+                    columns.neuron_numbers(name, found[n], 10**8)
+                    for n, name in enumerate(("pre", "post"))
+                )
                 network.add_layer(int(max(end.max(initial=-1) for end in ends)) + 1)
             network.connect(*found)
         if not network.size:

@@ -50,7 +50,9 @@ class Result(Spikes):
 @overload
 def simulate(network: Network, stimulus: Spikes, until: float, **options: Any) -> Result: ...
 @overload
-def simulate(network: Network, stimulus: Sequence[Spikes], until: float, **options: Any) -> list[Result]: ...
+def simulate(
+    network: Network, stimulus: Sequence[Spikes], until: float, **options: Any
+) -> list[Result]: ...
 def simulate(  # type: ignore[misc]
     network: Network,
     stimulus: Spikes | Sequence[Spikes],
@@ -105,7 +107,9 @@ def simulate(  # type: ignore[misc]
             )
         neurons, times = reports["neuron"], reports["time"]
         fired = neurons >= 0
-        result = Result(np.append(neurons[fired], spikes.neurons), np.append(times[fired], spikes.times))
+        result = Result(
+            np.append(neurons[fired], spikes.neurons), np.append(times[fired], spikes.times)
+        )
         result.arrivals, result.traces = int(arrivals), {}
         for n in recorded.tolist():
             own = (neurons == n) | (neurons == -1 - n)

@@ -30,7 +30,9 @@ def regular(neurons: Any, rate: Any, duration: float, start: float = 0.0) -> Spi
     return Spikes(group.repeat(counts), start + ordinals * 1000 / rates.repeat(counts))
 
 
-def poisson(neurons: Any, rate: Any, duration: float, start: float = 0.0, seed: int | None = None) -> Spikes:
+def poisson(
+    neurons: Any, rate: Any, duration: float, start: float = 0.0, seed: int | None = None
+) -> Spikes:
     """Independent Poisson trains. `rate` may differ by neuron."""
     (group, rates), generator = _rates(neurons, rate), np.random.default_rng(seed)
     counts = generator.poisson(rates * errors.number("duration", duration, least=0) / 1000)
@@ -38,7 +40,9 @@ def poisson(neurons: Any, rate: Any, duration: float, start: float = 0.0, seed: 
     return Spikes(group.repeat(counts), start + duration * generator.random(counts.sum()))
 
 
-def ramp(neurons: Any, first_rate: float, last_rate: float, duration: float, start: float = 0.0) -> Spikes:
+def ramp(
+    neurons: Any, first_rate: float, last_rate: float, duration: float, start: float = 0.0
+) -> Spikes:
     """A rate that changes linearly. A spike comes whenever its integral reaches a whole number."""
     first = errors.number("first_rate", first_rate, least=0) / 1000
     last = errors.number("last_rate", last_rate, least=0) / 1000
@@ -49,7 +53,9 @@ def ramp(neurons: Any, first_rate: float, last_rate: float, duration: float, sta
     return Spikes(group.repeat(len(times)), np.tile(start + times, len(group)))
 
 
-def gaussian(neurons: Any, mean: float, std: float, count: int = 1, seed: int | None = None) -> Spikes:
+def gaussian(
+    neurons: Any, mean: float, std: float, count: int = 1, seed: int | None = None
+) -> Spikes:
     """`count` spikes for each neuron at normal times. One that would come before 0 comes at 0."""
     group = _group(neurons).repeat(errors.whole("count", count, least=0))
     mean, std = errors.number("mean", mean, least=0), errors.number("std", std, least=0)

@@ -23,7 +23,9 @@ class Spikes:
     def __init__(self, neurons: Any = (), times: Any = ()) -> None:
         neurons, times = columns.aligned(
             neurons=columns.neuron_numbers("neurons", neurons),
-            times=columns.column("times", times, "finite, from 0", lambda x: np.isfinite(x) & (x >= 0)),
+            times=columns.column(
+                "times", times, "finite, from 0", lambda x: np.isfinite(x) & (x >= 0)
+            ),
         )
         order = np.lexsort((neurons, times))
         self.neurons, self.times = neurons[order].astype(np.int64), times[order].astype(np.float64)
@@ -45,9 +47,13 @@ class Spikes:
         """The spikes of these neurons, which are numbered anew by their place in the list."""
         wanted = np.atleast_1d(columns.neuron_numbers("neurons", neurons))
         kept, order = np.isin(self.neurons, wanted), np.argsort(wanted)
-        return Spikes(order[np.searchsorted(wanted, self.neurons[kept], sorter=order)], self.times[kept])
+        return Spikes(
+            order[np.searchsorted(wanted, self.neurons[kept], sorter=order)], self.times[kept]
+        )
 
-    def to_tensor(self, size: int | None = None, steps: int | None = None, dt: float = 1.0) -> "Tensor":
+    def to_tensor(
+        self, size: int | None = None, steps: int | None = None, dt: float = 1.0
+    ) -> "Tensor":
         """Counts, `[T, 1, N]`. Step t holds the spikes from `t dt` up to `(t + 1) dt`.
 
         Join several along dimension 1 for a batch. Spikes after the last step are left out.
@@ -59,7 +65,7 @@ class Spikes:
         size = errors.whole("size", self.neurons.max(initial=0) + 1 if size is None else size)
         columns.neuron_numbers("neurons", self.neurons, size)
         counts = np.zeros((steps, 1, size), np.float32)
-        np.add.at(counts, (step[step < steps], 0, self.neurons[step < steps]), 1)
+        np.add.at(counts[:, 0], (step[step < steps], self.neurons[step < steps]), 1)
         return torch.from_numpy(counts)
 
     @staticmethod

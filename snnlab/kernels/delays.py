@@ -18,17 +18,27 @@ _GPU_CHUNK = 1 << 26
 
 def gaussians(delay: Tensor, width: Tensor, taps: int) -> tuple[Tensor, Tensor]:
     """Each delay's kernel, `[taps, ...]`, which sums to 1; and each tap's distance from the delay."""
-    distance = torch.arange(taps, device=delay.device, dtype=delay.dtype).view(-1, *[1] * delay.dim()) - delay
+    distance = (
+        torch.arange(taps, device=delay.device, dtype=delay.dtype).view(-1, *[1] * delay.dim())
+        - delay
+    )
     nearest = (delay - delay.round()).detach()
     # Counted from the nearest tap, the sum is never 0. The floor keeps denormal floats away.
-    kernel = torch.addcmul(nearest**2, distance, distance, value=-1).mul_(0.5 / width**2).clamp_(min=-40).exp_()
+    kernel = (
+        torch.addcmul(nearest**2, distance, distance, value=-1)
+        .mul_(0.5 / width**2)
+        .clamp_(min=-40)
+        .exp_()
+    )
     return kernel / kernel.sum(0), distance
 
 
 def reference(x: Tensor, weight: Tensor, kernel: Tensor) -> Tensor:
     """The sum over taps, as it is defined. `kernel` is `[taps, outputs, inputs]`."""
     past = len(kernel) - 1
-    return torch.stack([x[past - k : len(x) - k] @ (weight * tap).T for k, tap in enumerate(kernel)]).sum(0)
+    return torch.stack(
+        [x[past - k : len(x) - k] @ (weight * tap).T for k, tap in enumerate(kernel)]
+    ).sum(0)
 
 
 def _block_length(steps: int, batch: int, taps: int, outputs: int) -> int:
@@ -66,7 +76,9 @@ class _Transform:
         return out.view(self.bins, -1, x.shape[2])
 
     def chunks(self, weight: Tensor) -> Iterator[slice]:
-        size = max(16, (_CHUNK if weight.is_cpu else _GPU_CHUNK) // (2 * self.bins * weight.shape[1]))
+        size = max(
+            16, (_CHUNK if weight.is_cpu else _GPU_CHUNK) // (2 * self.bins * weight.shape[1])
+        )
         return (slice(first, first + size) for first in range(0, len(weight), size))
 
     def synapses(self, kernel: Tensor, weight: Tensor) -> Tensor:
@@ -81,7 +93,9 @@ class Smeared(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, delay: Tensor, width: Tensor, taps: int) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, delay: Tensor, width: Tensor, taps: int
+    ) -> Tensor:
         ctx.transform = t = _Transform(x, taps, len(weight))
         spectrum = t.spectrum(x)
         ctx.save_for_backward(spectrum, weight, delay, width)
@@ -106,7 +120,9 @@ class Smeared(torch.autograd.Function):
             by_weight, by_delay = torch.empty_like(weight), torch.empty_like(delay)
             for rows in t.chunks(weight):
                 real, imaginary = by_out[..., rows].unbind(1)
-                by_four = torch.cat([torch.cat([real, imaginary], 2), torch.cat([imaginary, -real], 2)], 1)
+                by_four = torch.cat(
+                    [torch.cat([real, imaginary], 2), torch.cat([imaginary, -real], 2)], 1
+                )
                 kernel, distance = gaussians(delay[rows], width, t.taps)
                 if by_spectrum is not None:
                     by_spectrum.baddbmm_(by_four, t.synapses(kernel, weight[rows]))
@@ -139,6 +155,8 @@ def shifted(x: Tensor, weight: Tensor, delay: Tensor, taps: int) -> Tensor:
     for first in range(0, len(x) - taps + 1, span):
         part = x[first : first + span + taps - 1]
         table = part.unfold(0, taps, 1).permute(3, 2, 0, 1).reshape(taps * inputs, -1)
-        sums = functional.embedding_bag(rows, table.contiguous(), mode="sum", per_sample_weights=weight)
+        sums = functional.embedding_bag(
+            rows, table.contiguous(), mode="sum", per_sample_weights=weight
+        )
         pieces.append(sums.T.reshape(-1, batch, len(weight)))
     return torch.cat(pieces)

@@ -2,7 +2,8 @@
 """One step of each biophysical neuron, and its derivative, written once for every back end.
 
 As they stand these functions are the torch reference. The Numba and Triton loops compile the same
-source with their own `xp`, so it holds only arithmetic, and no annotations, which Triton would read.
+source with their own `xp`, so it holds only arithmetic, and no annotations, which Triton would
+read.
 
 `step(state, drive, inhibition, p)` gives the next state, and the potential on a scale where a
 neuron fires above 1. `back` takes the gradients of those two, and gives those of the three inputs.
@@ -18,7 +19,9 @@ import torch as xp
 def conductance_step(state, drive, inhibition, p):
     v, ampa, gaba, rising, falling, theta, change, waiting = state
     pace, rest, reset, threshold, e_exc, e_inh, refractory, theta_plus, theta_leak = p[:9]
-    ampa_decay, gaba_decay, rise_decay, fall_decay, ampa_mean, gaba_mean, rise_mean, fall_mean = p[9:]
+    ampa_decay, gaba_decay, rise_decay, fall_decay, ampa_mean, gaba_mean, rise_mean, fall_mean = p[
+        9:
+    ]
     excitation = xp.where(drive > 0, drive, 0.0)
     ampa, rising, falling = ampa + excitation, rising + excitation, falling + excitation
     gaba = gaba + inhibition + (excitation - drive)
@@ -44,7 +47,9 @@ def conductance_back(state, drive, inhibition, p, level, by_state, by_level):
     v, ampa, gaba, rising, falling, _, _, waiting = state
     by_v, by_ampa, by_gaba, by_rising, by_falling, by_theta, by_change, by_waiting = by_state
     pace, rest, threshold, e_exc, e_inh, theta_leak = p[0], p[1], p[3], p[4], p[5], p[8]
-    ampa_decay, gaba_decay, rise_decay, fall_decay, ampa_mean, gaba_mean, rise_mean, fall_mean = p[9:]
+    ampa_decay, gaba_decay, rise_decay, fall_decay, ampa_mean, gaba_mean, rise_mean, fall_mean = p[
+        9:
+    ]
     excitation = xp.where(drive > 0, drive, 0.0)
     g_exc = ampa_mean * (ampa + excitation) + fall_mean * (falling + excitation)
     g_exc = g_exc - rise_mean * (rising + excitation)

@@ -6,7 +6,21 @@ from snnlab.models.diehl_cook import DiehlCook
 from snnlab.models.feedforward import convnet, mlp, stack
 from snnlab.models.first_spike import FirstSpikeClassifier
 from snnlab.models.local import LocalModel
+from snnlab.models.single_spike import DelayClassifier, SpikeMap
 from snnlab.models.stochastic_wta import WTAClusterer
 from snnlab.models.vote import Vote
 
-__all__ = ["Classifier", "DiehlCook", "FirstSpikeClassifier", "LocalModel", "Vote", "WTAClusterer", "convnet", "delay_net", "mlp", "stack"]
+__all__ = [
+    "Classifier",
+    "DelayClassifier",
+    "DiehlCook",
+    "FirstSpikeClassifier",
+    "LocalModel",
+    "SpikeMap",
+    "Vote",
+    "WTAClusterer",
+    "convnet",
+    "delay_net",
+    "mlp",
+    "stack",
+]

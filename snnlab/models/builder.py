@@ -25,7 +25,13 @@ def supply(make: Make, **offered: Any) -> Any:
 
 class Builder:
     def __init__(
-        self, input_shape: Sequence[int], steps: int, dt: float, encoder: Make, neuron: Make, tau_readout: float = 10.0
+        self,
+        input_shape: Sequence[int],
+        steps: int,
+        dt: float,
+        encoder: Make,
+        neuron: Make,
+        tau_readout: float = 10.0,
     ) -> None:
         self.tau_readout = errors.number("tau_readout", tau_readout, above=0)
         self.dt, self.neuron = errors.number("dt", dt, above=0), neuron

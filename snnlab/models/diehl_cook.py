@@ -50,7 +50,9 @@ class DiehlCook(LocalModel):
         errors.whole("size", size)
         offered = {"dt": dt, "shape": size}
         neurons = nn.LateralInhibition(
-            supply(excitatory or nn.ConductanceLIF, preset="excitatory", theta_plus=0.05, **offered),
+            supply(
+                excitatory or nn.ConductanceLIF, preset="excitatory", theta_plus=0.05, **offered
+            ),
             supply(inhibitory or nn.ConductanceLIF, preset="inhibitory", **offered),
             to_inhibitory,
             from_inhibitory,
@@ -82,7 +84,9 @@ class DiehlCook(LocalModel):
                 "model.max_rate or model.weight_sum, or lower model.excitatory.theta_plus."
             )
         # With inhibition at work, the whole layer fires no faster than a few neurons can.
-        if numbers["active_share"] > 0.5 and numbers["spikes_per_sample"] > 5 * len(self.layer.weight):
+        if numbers["active_share"] > 0.5 and numbers["spikes_per_sample"] > 5 * len(
+            self.layer.weight
+        ):
             return (
                 "the network runs away: most neurons fire on every sample. Raise "
                 "model.from_inhibitory or model.excitatory.theta_plus, or lower model.max_rate."

@@ -40,8 +40,14 @@ class FirstSpikeClassifier(LocalModel):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.code, self.input_shape = errors.choice("code", code, ("latency", "rate")), tuple(input_shape)
-        self.fixed_phase, self.decay = errors.flag("fixed_phase", fixed_phase), errors.flag("decay", decay)
+        self.code, self.input_shape = (
+            errors.choice("code", code, ("latency", "rate")),
+            tuple(input_shape),
+        )
+        self.fixed_phase, self.decay = (
+            errors.flag("fixed_phase", fixed_phase),
+            errors.flag("decay", decay),
+        )
         self.layer = FirstSpikeLayer(math.prod(input_shape), classes, **options)
         self.scale, self.progress = 1.0, 0.0
         self.register_buffer("phase", self._phases(self.layer.weight[0]))
@@ -58,7 +64,9 @@ class FirstSpikeClassifier(LocalModel):
         values = check_values(x, len(self.phase)).to(self.phase)
         if self.code == "latency":
             return 90 - 80 * values, torch.full_like(values, torch.inf)
-        return self.phase.expand_as(values) if self.fixed_phase else self._phases(values), 35 - 32 * values
+        return self.phase.expand_as(values) if self.fixed_phase else self._phases(
+            values
+        ), 35 - 32 * values
 
     def _scores(self, times: Tensor) -> Tensor:
         scores = -times.unflatten(1, (-1, self.layer.settings.per_class)).amin(2)

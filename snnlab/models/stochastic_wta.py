@@ -76,7 +76,9 @@ class WTAClusterer(LocalModel):
     def fault(self, numbers: dict[str, float]) -> str | None:
         if numbers["total_rate_hz"] < 1:
             return "the circuit is silent. Raise model.c, or use model.inhibition=adaptive."
-        if len(self.layer.weight) > 1 and numbers["dead_fraction"] > 1 - 1.01 / len(self.layer.weight):
+        if len(self.layer.weight) > 1 and numbers["dead_fraction"] > 1 - 1.01 / len(
+            self.layer.weight
+        ):
             return "one neuron wins every sample. Raise model.start, or lower model.c."
         return None
 

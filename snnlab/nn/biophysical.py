@@ -43,7 +43,9 @@ class Biophysical(Neuron):
         return self.stream(x, None, inhibition)[0]
 
     @torch._disable_dynamo  # the kernels are compiled already
-    def stream(self, x: Tensor, state: Any = None, inhibition: Tensor | None = None) -> tuple[Tensor, Any]:
+    def stream(
+        self, x: Tensor, state: Any = None, inhibition: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
         x = as_current(self, x)
         rest = self.initial_state(x.detach()[0])
         state = rest if state is None else checked_state(state, rest)

@@ -11,14 +11,17 @@ class Regular(Poisson):
     """Evenly spaced spikes, at the rate that `Poisson` has on average."""
 
     def encode(self, x: Tensor, start: int) -> Tensor:
-        times = torch.arange(start, start + self.steps + 1, device=x.device).view(-1, *[1] * x.dim())
+        times = torch.arange(start, start + self.steps + 1, device=x.device).view(
+            -1, *[1] * x.dim()
+        )
         return (times * self.chance(x) + 0.5).floor().diff(dim=0).to(x.dtype)
 
 
 class RankOrder(Encoder):
     """Each value above `cutoff` fires once, the largest of a sample first. Only the order counts.
 
-    The ranks are spread evenly over the steps, so with fewer steps than values, neighbours share one.
+    The ranks are spread evenly over the steps, so with fewer steps than values, neighbours share
+    one.
     """
 
     def __init__(self, steps: int, dt: float = 1.0, cutoff: float = 0.0) -> None:
@@ -37,7 +40,9 @@ class RankOrder(Encoder):
 class Phase(Encoder):
     """Each value above `cutoff` fires once in every `period` ms: 1 at its start, and 0 at its end."""
 
-    def __init__(self, steps: int, dt: float = 1.0, period: float = 8.0, cutoff: float = 0.0) -> None:
+    def __init__(
+        self, steps: int, dt: float = 1.0, period: float = 8.0, cutoff: float = 0.0
+    ) -> None:
         super().__init__(steps, dt)
         self.cycle = round(errors.number("period", period, least=2 * dt) / dt)
         self.cutoff = errors.number("cutoff", cutoff, least=0, below=1)
@@ -54,7 +59,9 @@ class Burst(Encoder):
     The interval falls from `max_interval` ms for 0 to one step for 1.
     """
 
-    def __init__(self, steps: int, dt: float = 1.0, max_spikes: int = 5, max_interval: float = 4.0) -> None:
+    def __init__(
+        self, steps: int, dt: float = 1.0, max_spikes: int = 5, max_interval: float = 4.0
+    ) -> None:
         super().__init__(steps, dt)
         self.max_spikes = errors.whole("max_spikes", max_spikes)
         self.max_interval = errors.number("max_interval", max_interval, least=dt)
@@ -103,15 +110,18 @@ def receptive_fields(x: Tensor, size: int, width: float = 1.0) -> Tensor:
 class Population(Encoder):
     """Each value drives `size` neurons with Gaussian tuning. They lie along the last dimension.
 
-    With `code="rate"` a neuron fires regularly, at up to every step. With `"latency"` it fires once,
-    the earlier the stronger, unless its response is under a tenth.
+    With `code="rate"` a neuron fires regularly, at up to every step. With `"latency"` it fires
+    once, the earlier the stronger, unless its response is under a tenth.
     """
 
     def __init__(
         self, steps: int, dt: float = 1.0, size: int = 5, width: float = 0.5, code: str = "rate"
     ) -> None:
         super().__init__(steps, dt)
-        self.size, self.width = errors.whole("size", size, 2), errors.number("width", width, above=0)
+        self.size, self.width = (
+            errors.whole("size", size, 2),
+            errors.number("width", width, above=0),
+        )
         by_rate = errors.choice("code", code, ("rate", "latency")) == "rate"
         self.code = Regular(steps, dt, 1000 / dt) if by_rate else Latency(steps, dt, cutoff=0.1)
 

@@ -14,7 +14,17 @@ from snnlab.nn.layer import whole_steps, widened
 from snnlab.nn.positive import check_fit
 from snnlab.nn.surrogates import Surrogate
 
-_FIELDS = "tau rest reset threshold e_inh refractory tau_exc tau_inh ampa_share".split()
+_FIELDS = [
+    "tau",
+    "rest",
+    "reset",
+    "threshold",
+    "e_inh",
+    "refractory",
+    "tau_exc",
+    "tau_inh",
+    "ampa_share",
+]
 _PRESETS = {
     "excitatory": (100, -65, -65, -52, -100, 5, 1, 2, 1),
     "inhibitory": (10, -60, -45, -40, -85, 2, 1, 2, 1),
@@ -88,7 +98,8 @@ class ConductanceLIF(Biophysical):
         )
         self.threshold = errors.number("threshold", own["threshold"])
         self.rest, self.reset, self.e_inh = (
-            errors.number(name, own[name], below=self.threshold) for name in ("rest", "reset", "e_inh")
+            errors.number(name, own[name], below=self.threshold)
+            for name in ("rest", "reset", "e_inh")
         )
         self.e_exc = errors.number("e_exc", e_exc, above=self.threshold)
         self.refractory = errors.number("refractory", own["refractory"], least=0)
@@ -123,7 +134,9 @@ class ConductanceLIF(Biophysical):
             theta = zero + self.theta.to(zero.dtype)
         return ConductanceState(zero + self.rest, zero, zero, zero, zero, theta, zero, zero)
 
-    def stream(self, x: Tensor, state: Any = None, inhibition: Tensor | None = None) -> tuple[Tensor, Any]:
+    def stream(
+        self, x: Tensor, state: Any = None, inhibition: Tensor | None = None
+    ) -> tuple[Tensor, Any]:
         spikes, state = super().stream(x, state, inhibition)
         self.keep_theta(state)
         return spikes, state
@@ -132,7 +145,11 @@ class ConductanceLIF(Biophysical):
         """In training, make the mean of a state's thresholds the layer's own."""
         if self.training and self.theta is not None and state.theta.numel():
             raised = (state.theta + state.theta_change).detach()
-            self.theta.copy_(raised.sum_to_size(self.theta.shape) * (self.theta.numel() / raised.numel()))
+            self.theta.copy_(
+                raised.sum_to_size(self.theta.shape) * (self.theta.numel() / raised.numel())
+            )
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={getattr(self, name):g}" for name in ("dt", *_FIELDS, "theta_plus"))
+        return ", ".join(
+            f"{name}={getattr(self, name):g}" for name in ("dt", *_FIELDS, "theta_plus")
+        )

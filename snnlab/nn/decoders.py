@@ -63,7 +63,9 @@ class PopulationVote(Count):
 
     def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Tensor]:
         if x.shape[-1] % self.size:
-            raise InputError(f"{x.shape[-1]} neurons do not form groups of {self.size}. Change size.")
+            raise InputError(
+                f"{x.shape[-1]} neurons do not form groups of {self.size}. Change size."
+            )
         counts, state = super().stream(x, state)
         groups = counts.unflatten(-1, (-1, self.size))
         if not self.vector:

@@ -83,10 +83,14 @@ class DelayedLinear(Layer):
     def _with_past(self, x: Tensor, past: Tensor | None) -> Tensor:
         x = as_current(self, x)
         if x.dim() != 3 or x.shape[2] != self.in_features:
-            raise InputError(f"DelayedLinear takes [T, B, {self.in_features}], not {list(x.shape)}.")
+            raise InputError(
+                f"DelayedLinear takes [T, B, {self.in_features}], not {list(x.shape)}."
+            )
         shape = (self.taps - 1, *x.shape[1:])
         if past is not None and getattr(past, "shape", None) != shape:
-            raise InputError("The state does not fit this layer and input. Pass what the last call returned.")
+            raise InputError(
+                "The state does not fit this layer and input. Pass what the last call returned."
+            )
         return torch.cat([x.new_zeros(shape) if past is None else past.to(x), x])
 
     @torch._disable_dynamo
@@ -96,14 +100,20 @@ class DelayedLinear(Layer):
         # Half precision would turn the transform's rounding into spikes.
         with torch.autocast(x.device.type, enabled=False):
             weight = widened(self.weight)
-            wide, delay, steps = x.to(weight), self.delay.to(weight) / self.dt, len(x) - self.taps + 1
+            wide, delay, steps = (
+                x.to(weight),
+                self.delay.to(weight) / self.dt,
+                len(x) - self.taps + 1,
+            )
             width, nearest = self.width.to(weight) / self.dt, delay.detach().round().long()
             if self.axonal and self.training:
                 kernel = kernels.gaussians(delay, width, self.taps)[0].flip(0).permute(2, 1, 0)
                 spread = torch.conv1d(wide.permute(1, 2, 0), kernel, groups=self.in_features)
                 out = linear(spread.permute(2, 0, 1), weight, None)
             elif self.axonal:
-                when = torch.arange(steps, device=x.device)[:, None, None] + (self.taps - 1 - nearest)
+                when = torch.arange(steps, device=x.device)[:, None, None] + (
+                    self.taps - 1 - nearest
+                )
                 out = linear(wide.gather(0, when.expand(-1, x.shape[1], -1)), weight, None)
             elif self.training:
                 out = kernels.Smeared.apply(wide, weight, delay, width, self.taps)
@@ -112,5 +122,7 @@ class DelayedLinear(Layer):
             return (out if self.bias is None else out + self.bias).to(x.dtype)
 
     def extra_repr(self) -> str:
-        sizes = f"{self.in_features}, {self.out_features}, max_delay={self.max_delay:g}, dt={self.dt:g}"
+        sizes = (
+            f"{self.in_features}, {self.out_features}, max_delay={self.max_delay:g}, dt={self.dt:g}"
+        )
         return f"{sizes}, delays={self.delays}, axonal={self.axonal}"

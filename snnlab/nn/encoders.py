@@ -49,7 +49,9 @@ class Direct(Encoder):
 class Poisson(Encoder):
     """A value `x` from 0 to 1 fires at `min_rate` to `max_rate` Hz: each step with chance `rate * dt`."""
 
-    def __init__(self, steps: int, dt: float = 1.0, max_rate: float = 500.0, min_rate: float = 0.0) -> None:
+    def __init__(
+        self, steps: int, dt: float = 1.0, max_rate: float = 500.0, min_rate: float = 0.0
+    ) -> None:
         super().__init__(steps, dt)
         self.max_rate = errors.number("max_rate", max_rate, above=0)
         self.min_rate = errors.number("min_rate", min_rate, least=0, below=self.max_rate)
@@ -61,7 +63,9 @@ class Poisson(Encoder):
 
     def chance(self, x: Tensor) -> Tensor:
         check_unit_range(self, x)
-        return (self.min_rate + x.detach().float() * (self.max_rate - self.min_rate)) * (self.dt / 1000)
+        return (self.min_rate + x.detach().float() * (self.max_rate - self.min_rate)) * (
+            self.dt / 1000
+        )
 
     def encode(self, x: Tensor, start: int) -> Tensor:
         # Half precision has too few random values to give a low rate.

@@ -255,5 +255,3 @@ class LeakyIntegrator(_Integrator):
     ) -> None:
         super().__init__(tau, dt, tau_synapse, learn_tau, per_neuron, shape)
         self._check_learning(learn_tau)
-
-

@@ -24,8 +24,8 @@ class LateralInhibition(Neuron):
     """Each excitatory neuron drives an inhibitory one, which inhibits all the other excitatory ones.
 
     The input goes to the excitatory neurons, and their spikes are the output. A spike takes one
-    step from either population to the other, with the weights `to_inhibitory` and `from_inhibitory`.
-    The defaults are Diehl and Cook's.
+    step from either population to the other, with the weights `to_inhibitory` and
+    `from_inhibitory`. The defaults are Diehl and Cook's.
     """
 
     def __init__(
@@ -45,8 +45,8 @@ class LateralInhibition(Neuron):
         self.from_inhibitory = errors.number("from_inhibitory", from_inhibitory, least=0)
 
     def initial_state(self, current: Tensor) -> InhibitionState:
-        states = (neurons.initial_state(current) for neurons in (self.excitatory, self.inhibitory))
-        return InhibitionState(*states, torch.zeros_like(current), torch.zeros_like(current))  # type: ignore[call-arg]
+        own, theirs = (part.initial_state(current) for part in (self.excitatory, self.inhibitory))
+        return InhibitionState(own, theirs, torch.zeros_like(current), torch.zeros_like(current))
 
     def potential(self, state: InhibitionState) -> Tensor:
         return state.excitatory.potential

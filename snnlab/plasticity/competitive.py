@@ -84,7 +84,9 @@ class CompetitiveLayer(torch.nn.Module):
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a snnlab.plasticity.Rule, not {rule!r}.")
         errors.number("w_min, the least conductance,", self.rule.w_min, least=0)
-        self.neurons = neurons or nn.LateralInhibition(nn.ConductanceLIF(theta_plus=0.05, shape=size))
+        self.neurons = neurons or nn.LateralInhibition(
+            nn.ConductanceLIF(theta_plus=0.05, shape=size)
+        )
         self.dt = self.neurons.dt
         self.max_rate = errors.number("max_rate", max_rate, above=0, most=1000 / self.dt)
         self.rate_step = errors.number("rate_step", rate_step, least=0)
@@ -92,7 +94,10 @@ class CompetitiveLayer(torch.nn.Module):
         self.rest = errors.number("rest", rest, least=0)
         self.min_spikes = errors.whole("min_spikes", min_spikes, least=0)
         self.attempts = errors.whole("attempts", attempts)
-        self.skip_rest, self.batched = errors.flag("skip_rest", skip_rest), errors.flag("batched", batched)
+        self.skip_rest, self.batched = (
+            errors.flag("skip_rest", skip_rest),
+            errors.flag("batched", batched),
+        )
         self.gain, self.weight_sum = errors.number("gain", gain, above=0), weight_sum
         if weight_sum is not None:
             errors.number("weight_sum", weight_sum, above=0, below=inputs * self.rule.w_max)
@@ -149,7 +154,11 @@ class CompetitiveLayer(torch.nn.Module):
     def _on_kernel(self, values: Tensor) -> tuple[Tensor, Tensor]:
         from snnlab.kernels.cpu import competitive, contest
 
-        (shown, steps, skipped), own, per_hz = self._steps(), self.neurons.excitatory, self.dt / 1000
+        (shown, steps, skipped), own, per_hz = (
+            self._steps(),
+            self.neurons.excitatory,
+            self.dt / 1000,
+        )
         constants = list(own.constants())
         constants[_AMPA_MEAN] *= self.gain
         circuit = contest.Circuit(
@@ -164,7 +173,11 @@ class CompetitiveLayer(torch.nn.Module):
             *(self.attempts, self.min_spikes, float(self.weight_sum or 0)),
         )
         start = self.potential if self.training else torch.full_like(self.potential, own.rest)
-        kept = [self.weight.detach(), start, torch.zeros_like(start) if own.theta is None else own.theta]
+        kept = [
+            self.weight.detach(),
+            start,
+            torch.zeros_like(start) if own.theta is None else own.theta,
+        ]
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
         weight, potential, theta = (tensor.to("cpu", dtype) for tensor in kept)
         learning: Any = None
@@ -219,7 +232,9 @@ class CompetitiveLayer(torch.nn.Module):
                 arrived = padded[t].to(weight.dtype)[:, None]
                 drive = arrived[:, 0] @ weight.T
             else:
-                arrived = padded.transpose(0, 1)[:, t + lead - self.delay_steps, columns].to(weight.dtype)
+                arrived = padded.transpose(0, 1)[:, t + lead - self.delay_steps, columns].to(
+                    weight.dtype
+                )
                 drive = (arrived * weight).sum(2)
             spikes, state = self.neurons.step(self.gain * drive, state)
             outputs.append(spikes > 0)
@@ -228,7 +243,9 @@ class CompetitiveLayer(torch.nn.Module):
         fired, last = torch.stack(outputs), state.excitatory
         end = own.rest + (last.potential - own.rest) * math.exp(-skipped * self.dt / own.tau)
         if self.training:
-            weight.copy_(torch.where(fired.any(0).any(0)[:, None], self._normalised(weight.clone()), weight))
+            weight.copy_(
+                torch.where(fired.any(0).any(0)[:, None], self._normalised(weight.clone()), weight)
+            )
             self.potential.copy_(end.mean(0))
             if own.theta is not None:
                 own.theta += last.theta_change.sum_to_size(own.theta.shape)

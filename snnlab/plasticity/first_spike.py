@@ -25,8 +25,9 @@ class FirstSpikeLayer(torch.nn.Module):
         down = sum over -2 tau_minus <= s < 0 of eta_minus exp(s / tau_minus)
 
     As published (`margin=None`): `dw = up (w_max - w) - down w`, with `up` cut at `2 tau_plus`.
-    Our margin rule learns only unless that neuron leads by `margin` ms. Then `dw = w_max (up - down)`,
-    within hard bounds, and the first rival gets the opposite. If silent, it learns at its peak.
+    Our margin rule learns only unless that neuron leads by `margin` ms. Then `dw = w_max (up -
+    down)`, within hard bounds, and the first rival gets the opposite. If silent, it learns at its
+    peak.
     """
 
     delay: Tensor
@@ -62,10 +63,15 @@ class FirstSpikeLayer(torch.nn.Module):
             -1.0 if margin is None else errors.number("margin", margin, least=0),
         )
         shape = errors.whole("classes", classes) * per_class, errors.whole("inputs", inputs)
-        (low, high), (shortest, longest) = errors.pair("weights", weights), errors.pair("delays", delays)
+        (low, high), (shortest, longest) = (
+            errors.pair("weights", weights),
+            errors.pair("delays", delays),
+        )
         errors.number("weights", high, least=errors.number("weights", low, least=0), most=w_max)
         errors.number("delays", longest, least=errors.number("delays", shortest, above=0))
-        self.weight = torch.nn.Parameter(torch.empty(shape).uniform_(low, high), requires_grad=False)
+        self.weight = torch.nn.Parameter(
+            torch.empty(shape).uniform_(low, high), requires_grad=False
+        )
         self.register_buffer("delay", torch.empty(shape).uniform_(shortest, longest))
 
     def kernel(self, device: torch.device, dtype: torch.dtype) -> str:
@@ -85,13 +91,21 @@ class FirstSpikeLayer(torch.nn.Module):
         if taught is not None:
             classes = len(self.weight) // self.settings.per_class
             if taught.shape != starts.shape[:1] or not ((taught >= 0) & (taught < classes)).all():
-                raise InputError(f"labels must hold a class from 0 to {classes - 1} for each sample.")
+                raise InputError(
+                    f"labels must hold a class from 0 to {classes - 1} for each sample."
+                )
         tensors = (starts, periods, self.weight, self.delay)
-        first, every, weight, delay = (x.detach().to("cpu", torch.float64).contiguous().numpy() for x in tensors)
+        first, every, weight, delay = (
+            x.detach().to("cpu", torch.float64).contiguous().numpy() for x in tensors
+        )
         out = torch.empty(len(starts), len(weight), dtype=torch.float64)
         parts = thread_count(len(starts)) if taught is None else 1
-        known = (torch.empty(0, dtype=torch.long) if taught is None else taught).contiguous().numpy()
-        first_spike.run(parts, self.settings, first, every, known, float(scale), weight, delay, out.numpy())
+        known = (
+            (torch.empty(0, dtype=torch.long) if taught is None else taught).contiguous().numpy()
+        )
+        first_spike.run(
+            parts, self.settings, first, every, known, float(scale), weight, delay, out.numpy()
+        )
         self.weight.copy_(torch.from_numpy(weight))
         return out.to(starts.device)
 
@@ -99,6 +113,9 @@ class FirstSpikeLayer(torch.nn.Module):
         """The same layer for `events.simulate`: the inputs, and then the neurons."""
         size, inputs = self.weight.shape
         network = Network(inputs + size, self.tau, floor=-0.1)
-        pre, post = torch.arange(inputs).repeat(size), inputs + torch.arange(size).repeat_interleave(inputs)
+        pre, post = (
+            torch.arange(inputs).repeat(size),
+            inputs + torch.arange(size).repeat_interleave(inputs),
+        )
         network.connect(pre, post, self.weight.flatten(), self.delay.flatten())
         return network

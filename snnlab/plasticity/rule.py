@@ -51,7 +51,9 @@ class Rule(torch.nn.Module):
         return state
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{k}={v}" for k, v in vars(self).items() if k[0] != "_" and k != "training")
+        return ", ".join(
+            f"{k}={v}" for k, v in vars(self).items() if k[0] != "_" and k != "training"
+        )
 
 
 class Traces(NamedTuple):
@@ -111,7 +113,7 @@ class TraceRule(Rule):
         """Apply `change` to just the synapses that `spikes` touch."""
         sample, *place = (index[:, None] for index in spikes.nonzero().unbind(1))
         for axis, size in enumerate(weight.shape):
-            if spikes.shape[axis + 1] == 1:
+            if spikes.shape[axis + 1] < size:
                 place[axis] = torch.arange(size, device=weight.device)[None]
         rows, columns = place
         shape = (len(spikes), *weight.shape)

@@ -62,7 +62,9 @@ class StochasticWTA(torch.nn.Module):
             fast=math.exp(-dt / tau_rise),
             log_chance=math.log(dt / 1000),
             adaptive_chance=rate * dt / 1000 * adaptive,
-            inhibited_steps=whole_steps(errors.number("inhibition_time", inhibition_time, least=0), dt),
+            inhibited_steps=whole_steps(
+                errors.number("inhibition_time", inhibition_time, least=0), dt
+            ),
             recent_steps=whole_steps(errors.number("window", window, above=0), dt),
             eta=errors.number("eta", eta, least=0),
             c=errors.number("c", c, above=0),
@@ -72,7 +74,9 @@ class StochasticWTA(torch.nn.Module):
         weight = torch.rand(errors.whole("size", size), errors.whole("inputs", inputs))
         self.weight = torch.nn.Parameter(low + (high - low) * weight, requires_grad=False)
         self.bias = torch.nn.Parameter(torch.zeros(size), requires_grad=False)
-        self.register_buffer("gain", torch.ones(inputs) if gain is None else gain.expand(inputs).clone())
+        self.register_buffer(
+            "gain", torch.ones(inputs) if gain is None else gain.expand(inputs).clone()
+        )
 
     def kernel(self, device: torch.device, dtype: torch.dtype) -> str:
         return "Numba"
@@ -87,7 +91,9 @@ class StochasticWTA(torch.nn.Module):
             raise InputError(f"Input rates must be from 0 to {1000 / self.dt:g} Hz.")
         s = self.settings if self.training else self.settings._replace(eta=0.0)
         seeds, noise = torch.randint(1 << 60, (len(rates),)), torch.rand(len(rates), s.steps, 2)
-        gain, weight, bias = (x.to("cpu", torch.float64) for x in (self.gain, self.weight, self.bias))
+        gain, weight, bias = (
+            x.to("cpu", torch.float64) for x in (self.gain, self.weight, self.bias)
+        )
         winners = torch.empty(len(rates), s.steps, dtype=torch.long)
         arrays = (x.detach().numpy() for x in (chances, seeds, gain, noise, weight, bias, winners))
         stochastic.run(1 if self.training else thread_count(len(rates)), s, *arrays)
@@ -104,7 +110,10 @@ class StochasticWTA(torch.nn.Module):
         s, spikes = self.settings, self.weight.new_zeros(len(inputs), len(self.weight))
         slow, fast, inhibited = torch.zeros_like(self.gain), torch.zeros_like(self.gain), 0
         for t, (whether, which) in enumerate(noise):
-            slow, fast = (slow + self.gain * inputs[t]) * s.slow, (fast + self.gain * inputs[t]) * s.fast
+            slow, fast = (
+                (slow + self.gain * inputs[t]) * s.slow,
+                (fast + self.gain * inputs[t]) * s.fast,
+            )
             u = self.weight @ (slow - fast) + self.bias
             free = 0.0 if inhibited > 0 else float(u.logsumexp(0))
             inhibited -= 1
@@ -114,5 +123,5 @@ class StochasticWTA(torch.nn.Module):
                 if self.training:
                     recent = inputs[max(0, t + 1 - s.recent_steps) : t + 1].any(0)
                     self.weight[k] += s.eta * (s.c * recent * torch.exp(-self.weight[k]) - 1)
-                    self.bias += s.eta * s.learns_bias * (spikes[t] * torch.exp(-self.bias) - 1)
+                    self.bias.add_(s.eta * s.learns_bias * (spikes[t] * torch.exp(-self.bias) - 1))
         return spikes

@@ -137,6 +137,8 @@ class GradientTask(Task):
         optimizer = self._optimizer()
         self._total_steps = self.trainer.estimated_stepping_batches
         if self._delayed and not 0 <= self._total_steps < math.inf:
-            raise InputError("Annealing the delays needs the length of the run. Set trainer.max_epochs.")
+            raise InputError(
+                "Annealing the delays needs the length of the run. Set trainer.max_epochs."
+            )
         schedule = self._schedule(optimizer, self._total_steps)
         return optimizer if schedule is None else {"optimizer": optimizer, "lr_scheduler": schedule}

@@ -28,7 +28,9 @@ class LocalTask(Task):
         study: An object that adds `findings(model, data)` and `figures(model, data)` of its own.
     """
 
-    def __init__(self, model: LocalModel, label_samples: int | None = None, study: Any = None) -> None:
+    def __init__(
+        self, model: LocalModel, label_samples: int | None = None, study: Any = None
+    ) -> None:
         if not isinstance(model, LocalModel):
             raise InputError("This model has no local rule to learn by. Use task=gradient.")
         super().__init__(model)

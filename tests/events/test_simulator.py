@@ -64,11 +64,18 @@ def test_equals_a_plain_simulator_in_any_order_of_connections(seed, size, delays
             simulate(network, Spikes(), 1)
         results.append(simulate(network, Spikes(stimulated, times), 40))
     ours, again = results
-    assert (ours.neurons.tolist(), ours.times.tolist()) == (again.neurons.tolist(), again.times.tolist())
+    assert (ours.neurons.tolist(), ours.times.tolist()) == (
+        again.neurons.tolist(),
+        again.times.tolist(),
+    )
     assert (np.diff(ours.times) >= 0).all()
-    wanted = plain(parameters, list(zip(*wiring, strict=True)), zip(stimulated, times, strict=True), 40)
+    wanted = plain(
+        parameters, list(zip(*wiring, strict=True)), zip(stimulated, times, strict=True), 40
+    )
     for n in range(size):
-        assert ours.of(n) == pytest.approx(sorted(t for neuron, t in wanted if neuron == n), abs=1e-8)
+        assert ours.of(n) == pytest.approx(
+            sorted(t for neuron, t in wanted if neuron == n), abs=1e-8
+        )
 
 
 @pytest.mark.parametrize("delay", [Uniform(1, 5), 2.0], ids=str)
@@ -76,10 +83,14 @@ def test_threads_and_narrowed_windows_change_nothing(delay):
     everyone, results = np.arange(1000), []
     for threads, decoy in ((1, False), (2, False), (1, True)):
         network = Network(1001, floor=-0.5, refractory=1.0)
-        network.project(everyone, everyone, Uniform(0.1, 0.2), delay, fan_out=200, inhibitory=0.4, seed=0)
+        network.project(
+            everyone, everyone, Uniform(0.1, 0.2), delay, fan_out=200, inhibitory=0.4, seed=0
+        )
         if decoy:  # a short delay that is never used cuts time into other windows
             network.connect(1000, 1000, 1, 0.013)
-        results.append(simulate(network, sources.poisson(everyone, 100, 5, seed=0), 30, threads=threads))
+        results.append(
+            simulate(network, sources.poisson(everyone, 100, 5, seed=0), 30, threads=threads)
+        )
     assert results[0].arrivals > 1e6
     for other in results[1:]:
         assert np.array_equal(other.times, results[0].times)
@@ -129,7 +140,9 @@ def test_ctrl_c_interrupts_a_long_run():
     network.connect(0, 0, 1, 1)
     network.connect(0, 1, 1, np.linspace(1, 2, 10_000))
     simulate(network, Spikes(0, 0), 5)
-    threading.Timer(0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+    threading.Timer(
+        0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
+    ).start()
     with pytest.raises(KeyboardInterrupt):
         simulate(network, Spikes(0, 0), math.inf)
 
@@ -181,5 +194,7 @@ def test_sources():
 def test_the_cached_kernel_runs_in_a_new_process_without_torch():
     program = "import sys; from snnlab import events; print(len(events.circuits.divider().run()))"
     simulate(Network(1), Spikes(), 1)
-    printed = subprocess.check_output([sys.executable, "-c", f"{program}; print('torch' in sys.modules)"])
+    printed = subprocess.check_output(
+        [sys.executable, "-c", f"{program}; print('torch' in sys.modules)"]
+    )
     assert printed.split() == [b"75", b"False"]

@@ -43,23 +43,37 @@ def test_drawn_spikes_are_bernoulli():
     training=st.sampled_from([True, True, False]),
     seed=st.integers(0, 1000),
 )
-def test_the_kernel_equals_the_reference_spike_for_spike(rule, nearest, size, max_delay, training, seed):
+def test_the_kernel_equals_the_reference_spike_for_spike(
+    rule, nearest, size, max_delay, training, seed
+):
     torch.manual_seed(seed)
     neurons = nn.ConductanceLIF(tau=15.0, theta_plus=0.5, tau_theta=1e4, shape=size)
     options = {"max_rate": 150.0, "duration": 30.0, "rest": 30.0, "weight_sum": 8.0, "attempts": 3}
     options["gain"] = 1.25
     layer = plasticity.CompetitiveLayer(
-        30, size, RULES[rule](nearest=nearest), nn.LateralInhibition(neurons), max_delay=max_delay, **options
+        30,
+        size,
+        RULES[rule](nearest=nearest),
+        nn.LateralInhibition(neurons),
+        max_delay=max_delay,
+        **options,
     )
     layer.double().train(training).neurons.excitatory.theta.uniform_(0, 6)
-    plain, values = copy.deepcopy(layer), (torch.rand(2, 30, dtype=torch.float64) * 1.5 - 0.5).relu()
+    plain, values = (
+        copy.deepcopy(layer),
+        (torch.rand(2, 30, dtype=torch.float64) * 1.5 - 0.5).relu(),
+    )
     with mock.patch.object(competitive, "run", wraps=competitive.run) as run:
         ours = layer.respond(values)
-    for sample, key, counts, attempts in zip(values, run.call_args.args[3].tolist(), *ours, strict=True):
+    for sample, key, counts, attempts in zip(
+        values, run.call_args.args[3].tolist(), *ours, strict=True
+    ):
 
         def same_spikes(_, attempt, sample=sample, key=key):
             chance = (150 + 31.875 * attempt) / 2000
-            return dense(sample.numpy(), chance, 60, key + attempt * competitive.RETRY_SEED)[:, None]
+            return dense(sample.numpy(), chance, 60, key + attempt * competitive.RETRY_SEED)[
+                :, None
+            ]
 
         with mock.patch.object(plain, "input_spikes", same_spikes):
             wanted = plain._on_loop(sample[None])

@@ -26,7 +26,9 @@ def test_equals_the_sum_over_taps(sizes, max_delay, progress, training, axonal):
     ours, wanted = layer(x), delays.reference(padded, layer.weight, kernel) + layer.bias
     leaves, grad = [x, *(p for p in layer.parameters() if p.requires_grad)], torch.randn_like(ours)
     torch.testing.assert_close(ours, wanted)
-    torch.testing.assert_close(*(torch.autograd.grad(y, leaves, grad, materialize_grads=True) for y in (ours, wanted)))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(y, leaves, grad, materialize_grads=True) for y in (ours, wanted))
+    )
     with torch.no_grad():
         torch.testing.assert_close(layer(x), wanted)
 
@@ -39,7 +41,9 @@ def test_gradcheck(axonal):
     def call(x, weight, delay):
         return torch.func.functional_call(layer, {"weight": weight, "delay": delay}, x)
 
-    assert torch.autograd.gradcheck(call, [t.detach().requires_grad_() for t in (x, layer.weight, layer.delay)])
+    assert torch.autograd.gradcheck(
+        call, [t.detach().requires_grad_() for t in (x, layer.weight, layer.delay)]
+    )
 
 
 def test_training_output_equals_dcls():

@@ -15,7 +15,10 @@ from snnlab.kernels.cpu.threads import compiled, inlined, share, threaded
 TOLERANCE = 1e-9  # ms within which arrivals are simultaneous; also the share a threshold may lack
 
 NEURON = np.dtype(
-    [(name, "f8") for name in "leak threshold floor refractory potential time free".split()]
+    [
+        (name, "f8")
+        for name in ["leak", "threshold", "floor", "refractory", "potential", "time", "free"]
+    ]
     + [("recorded", "i8")]
 )
 ARRIVAL = np.dtype([("time", "f8"), ("weight", "f8"), ("neuron", "i8")])
@@ -62,6 +65,25 @@ def _sort(arrivals: ndarray, begin: int, end: int) -> None:
 
 
 @inlined
+def _spread(arrivals: ndarray, spare: ndarray, first: ndarray) -> None:
+    """Bring many arrivals nearly into order, by dealing them into buckets of time."""
+    low, high, buckets = np.inf, 0.0, len(arrivals) // 2
+    for k, own in enumerate(arrivals):
+        low, high, spare[k] = min(low, own.time), max(high, own.time), own
+    scale = (buckets - 1) / (high - low) if high > low else 0.0
+    for bucket in range(buckets + 1):
+        first[bucket] = 0
+    for own in spare:
+        first[int((own.time - low) * scale) + 1] += 1
+    for bucket in range(buckets):
+        first[bucket + 1] += first[bucket]
+    for own in spare:
+        bucket = int((own.time - low) * scale)
+        arrivals[first[bucket]] = own
+        first[bucket] += 1
+
+
+@inlined
 def _kept(x: float) -> float:
     """`exp(-x)`. For small x, its series is exact to the last bit or two, and far faster."""
     if not x < 0.125:
@@ -99,7 +121,9 @@ def deliver(
         sent = flight.sent
         for k in range(np.uint64(flight.next), np.uint64(flight.stop)):
             _move(loose[total], sent + delay[k], weight[k], post[k])
-            total += np.uint64((low <= post[k]) & (post[k] < high))  # a branch would be mispredicted
+            total += np.uint64(
+                (low <= post[k]) & (post[k] < high)
+            )  # a branch would be mispredicted
     for k in range(total):
         n = np.uint64(loose[k].neuron)
         touched[distinct] = n
@@ -118,6 +142,9 @@ def deliver(
     for target in touched[: np.int64(distinct)]:
         stop, own = np.uint64(counts[np.uint64(target)]), neurons[np.uint64(target)]
         counts[np.uint64(target)] = 0
+        if stop - at > 32:
+            mine = slice(np.int64(at), np.int64(stop))
+            _spread(ordered[mine], loose[mine], touched[np.int64(distinct) :])
         _sort(ordered, np.int64(at), np.int64(stop))
         potential, last = own.potential, own.time
         while at < stop:
@@ -147,4 +174,6 @@ def deliver(
 @compiled
 def new_work(parts: int, capacity: int, tallies: ndarray) -> Work:
     shape = (parts, capacity + 1)
-    return Work(np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), np.empty(shape, np.int32), tallies)
+    return Work(
+        np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), np.empty(shape, np.int32), tallies
+    )

@@ -71,7 +71,9 @@ def _forward(
             left = size - at
             state = load_rows(like, end if t else start, at, size, left)
             x = load_wide(drive, t * drive_stride + at, left)
-            state, level = step(state, x, load_wide(inhibition, t * inhibition_stride + at, left), p)
+            state, level = step(
+                state, x, load_wide(inhibition, t * inhibition_stride + at, left), p
+            )
             store(spikes, t * size + at, left, where(level > 1, 1, zero))
             store_rows(state, end, at, size, left)
 
@@ -122,4 +124,6 @@ def _backward(
             )
             store_rows(by_state, grad_start, at, size, left)
             store(grad_drive, x_at, left, load_wide(grad_drive, x_at, left) + by_x)
-            store(grad_inhibition, held_at, left, load_wide(grad_inhibition, held_at, left) + by_held)
+            store(
+                grad_inhibition, held_at, left, load_wide(grad_inhibition, held_at, left) + by_held
+            )

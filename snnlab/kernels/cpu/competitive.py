@@ -53,7 +53,10 @@ def run(
     size, tiles = len(weight), _tiled(weight)
     delays = weight.new_empty(0) if delay is None else _tiled(delay.to(weight))
     state = torch.nn.functional.pad(torch.stack([potential, theta]), (0, -size % WIDE))
-    counts, attempts = weight.new_zeros(len(values), size), torch.zeros(len(values), dtype=torch.long)
+    counts, attempts = (
+        weight.new_zeros(len(values), size),
+        torch.zeros(len(values), dtype=torch.long),
+    )
     rule, decays = RuleForm(0.0, 1.0, False), np.empty((0, 0))
     if learning is not None:
         rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)
@@ -70,7 +73,9 @@ def run(
 
 
 @compiled
-def _commit(rule: Any, total: float, trains: Any, outcome: Any, weights: ndarray, inputs: int) -> None:
+def _commit(
+    rule: Any, total: float, trains: Any, outcome: Any, weights: ndarray, inputs: int
+) -> None:
     """Store what the neurons that fired have learned, and normalise them."""
     width, column = len(outcome.counts), np.empty(inputs)
     for m in np.flatnonzero(outcome.counts):

@@ -59,7 +59,14 @@ class Outcome(NamedTuple):
 
 @inlined
 def _arriving(
-    total: Any, trains: Any, t: int, longest: int, rows: ndarray, at: int, weights: ndarray, delays: ndarray
+    total: Any,
+    trains: Any,
+    t: int,
+    longest: int,
+    rows: ndarray,
+    at: int,
+    weights: ndarray,
+    delays: ndarray,
 ) -> Any:
     """`total` plus the weights that arrive in step `t`. Spike k's are at `rows[k] + at`."""
     shown = len(trains.first) - 1
@@ -76,15 +83,13 @@ def _arriving(
 
 
 @compiled
-def _guess(
-    c: Any, trains: Any, weights: ndarray, potential: ndarray, theta: ndarray
-) -> ndarray:
+def _guess(c: Any, trains: Any, weights: ndarray, potential: ndarray, theta: ndarray) -> ndarray:
     """Marks the neurons that the mean input would bring nearest to their thresholds."""
     chosen = np.zeros(len(theta), np.bool_)
     if c.size <= 2 * WIDE:
         chosen[: c.size] = True
         return chosen
-    pace, rest, _, threshold, e_exc = c.excitatory[:5]
+    _, rest, _, threshold, e_exc = c.excitatory[:5]
     per_spike = c.excitatory[13] / (1 - c.excitatory[9]) / (len(trains.first) - 1)
     lead, extent = np.empty_like(theta), len(weights) // len(theta) * WIDE
     for j in range(0, len(theta), WIDE):
@@ -154,7 +159,9 @@ def _simulate(
             store_rows(own, state, j, width, WIDE)
             if awake[j // WIDE]:
                 drive = c.to_inhibitory * load_wide(sent, j, WIDE)
-                own, veto = _step(load_rows(like, partners, j, width, WIDE), drive, zero, c.inhibitory)
+                own, veto = _step(
+                    load_rows(like, partners, j, width, WIDE), drive, zero, c.inhibitory
+                )
                 store_rows(own, partners, j, width, WIDE)
                 store(sent, width + j, WIDE, where(veto > 1, 1, zero))
                 total += count_bits(mask_bits(veto > 1))
@@ -172,8 +179,12 @@ def _simulate(
                     if c.longest_delay == 0 or delays[rows[k] + m] == t - then:
                         slow = 0.0
                         if rule.minus_slow:
-                            slow = trace(trains, trains.sources[k], then - 1, decays[2], rule.nearest)
-                        weights[rows[k] + m] = after_pre(rule, weights[rows[k] + m], x, slow * decays[2, 1])
+                            slow = trace(
+                                trains, trains.sources[k], then - 1, decays[2], rule.nearest
+                            )
+                        weights[rows[k] + m] = after_pre(
+                            rule, weights[rows[k] + m], x, slow * decays[2, 1]
+                        )
         for m in now[:count]:
             if not counts[m]:
                 fired[firing] = m
@@ -281,7 +292,9 @@ def present(
         lags = _gather(delays, trains.inputs, members, width, extent)
         _simulate(c, rule, decays, trains, own, lags, state, counts, vetoes)
         end, rounds = potential.copy(), rounds + 1
-        if len(members) == c.size or _check_silent(c, trains, weights, delays, theta, vetoes, end, chosen):
+        if len(members) == c.size or _check_silent(
+            c, trains, weights, delays, theta, vetoes, end, chosen
+        ):
             for m, j in enumerate(members):
                 end[j] = state[m]
             return Outcome(members, counts, own, state[_CHANGE * width :], end)

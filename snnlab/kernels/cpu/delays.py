@@ -28,7 +28,14 @@ def shifted(x: Tensor, weight: Tensor, delay: Tensor, taps: int) -> Tensor:
 
 @threaded
 def _shifted(
-    part: int, parts: int, groups: int, width: int, rows: ndarray, offsets: ndarray, weight: ndarray, out: ndarray
+    part: int,
+    parts: int,
+    groups: int,
+    width: int,
+    rows: ndarray,
+    offsets: ndarray,
+    weight: ndarray,
+    out: ndarray,
 ) -> None:
     (outputs, inputs), tiles = offsets.shape, -(-width // WIDE)
     first, last = share(groups * tiles, part, parts)

@@ -127,7 +127,7 @@ def run(
                 for k in range(work.tallies[part, CARRIED]):
                     work.loose[part, k] = old.loose[part, k]
 
-        shared = (flights[:active], w.post, w.weight, w.delay, end, neurons, counts)
+        shared: Any = (flights[:active], w.post, w.weight, w.delay, end, neurons, counts)
         shared = shared + (work.loose, work.sorted, work.touched, work.tallies)  # noqa: RUF005
         if parts > 1 and total > parts * _PER_THREAD:
             _deliver_all(parts, *shared)
@@ -137,7 +137,10 @@ def run(
 
         carried = news = 0
         for part in range(parts):
-            carried, news = carried + work.tallies[part, CARRIED], news + work.tallies[part, REPORTED]
+            carried, news = (
+                carried + work.tallies[part, CARRIED],
+                news + work.tallies[part, REPORTED],
+            )
         if waiting + active + news + 2 > len(heap):
             heap = _grown(heap, waiting + active + news + 2)
         if reported + news > len(reports):
@@ -153,6 +156,8 @@ def run(
                 n, time = reports[reported].neuron, reports[reported].time
                 reported, spikes = reported + 1, spikes + (n >= 0)
                 if n >= 0 and w.first[n] < w.first[n + 1]:
-                    _push(heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1])
+                    _push(
+                        heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1]
+                    )
                     waiting += 1
     return reports[:reported], spikes, work.tallies[:, SUMMED].sum(), end

@@ -41,7 +41,9 @@ def first_spike(
                 times[count], weights[count], due[i] = due[i], weight[i], due[i] + periods[i]
                 count += 1
         for k in _by_time(times[:count], begin, span):
-            potential = potential * (math.exp((last - times[k]) * s.leak) if s.leak else 1) + weights[k]
+            potential = (
+                potential * (math.exp((last - times[k]) * s.leak) if s.leak else 1) + weights[k]
+            )
             last = times[k]
             if potential >= 1 - 1e-9:
                 return last, last
@@ -72,7 +74,13 @@ def _by_time(times: ndarray, begin: float, span: float) -> ndarray:
 
 @compiled
 def _learn(
-    s: Any, fired: float, scale: float, starts: ndarray, periods: ndarray, weight: ndarray, delay: ndarray
+    s: Any,
+    fired: float,
+    scale: float,
+    starts: ndarray,
+    periods: ndarray,
+    weight: ndarray,
+    delay: ndarray,
 ) -> None:
     for i in range(len(weight)):
         up = down = 0.0

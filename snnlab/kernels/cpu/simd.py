@@ -198,7 +198,8 @@ def exp(typing: Any, vector: Any) -> Any:
 
         for comparison, bound in (("<", each(-limit)), (">", each(limit))):
             x = builder.select(builder.fcmp_ordered(comparison, x, bound), bound, x)
-        # e^x = 2^n e^r with r near 0. ln 2 comes in two parts, of which the first multiplies exactly.
+        # e^x = 2^n e^r with r near 0. ln 2 comes in two parts, of which the first multiplies
+        # exactly.
         n = call("rint", builder.fmul(x, each(1 / math.log(2))))
         for part in (0.693359375, -2.1219444005469057e-4):
             x = call("fmuladd", n, each(-part), x)
@@ -206,7 +207,9 @@ def exp(typing: Any, vector: Any) -> Any:
         for power in reversed(range(terms - 1)):
             series = call("fmuladd", series, x, each(1 / math.factorial(power)))
         exponent = builder.add(builder.fptosi(n, whole), each(bias, whole))
-        return builder.fmul(series, builder.bitcast(builder.shl(exponent, each(fraction, whole)), kind))
+        return builder.fmul(
+            series, builder.bitcast(builder.shl(exponent, each(fraction, whole)), kind)
+        )
 
     return vector(vector), generate
 

@@ -25,7 +25,13 @@ class Settings(NamedTuple):
 
 @compiled
 def present(
-    s: Any, trains: Any, gains: ndarray, noise: ndarray, weight: ndarray, bias: ndarray, winners: ndarray
+    s: Any,
+    trains: Any,
+    gains: ndarray,
+    noise: ndarray,
+    weight: ndarray,
+    bias: ndarray,
+    winners: ndarray,
 ) -> None:
     """Fills `winners` with the neuron that fires in each step, or -1."""
     size, active = len(bias), len(trains.inputs)
@@ -70,7 +76,7 @@ def present(
                 fast[k] += own[k, a] * x_fast[a]
             for j in range(size if s.learns_bias else 0):
                 bias[j] += s.eta * (math.exp(-bias[j]) - 1 if j == k else -1.0)
-    for k in np.flatnonzero(wins):
+    for k in range(size if s.eta else 0):
         for i in range(weight.shape[1]):
             weight[k, i] -= s.eta * wins[k]
         for a in range(active):

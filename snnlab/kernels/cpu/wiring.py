@@ -32,10 +32,17 @@ def sort_synapses(size: int, blocks: Sequence[Any]) -> Wiring:
 
 
 @compiled
-def _place(cursors: ndarray, pre: ndarray, post: ndarray, weight: ndarray, delay: ndarray, w: Any) -> None:
+def _place(
+    cursors: ndarray, pre: ndarray, post: ndarray, weight: ndarray, delay: ndarray, w: Any
+) -> None:
     for k in range(len(pre)):
         at = cursors[pre[k]]
-        w.post[at], w.weight[at], w.delay[at], cursors[pre[k]] = post[k], weight[k], delay[k], at + 1
+        w.post[at], w.weight[at], w.delay[at], cursors[pre[k]] = (
+            post[k],
+            weight[k],
+            delay[k],
+            at + 1,
+        )
 
 
 @compiled
@@ -43,7 +50,11 @@ def _sort_by_delay(w: Any) -> None:
     for n in range(len(w.first) - 1):
         begin, end = w.first[n], w.first[n + 1]
         order = np.argsort(w.delay[begin:end])
-        post, weight, delay = w.post[begin:end].copy(), w.weight[begin:end].copy(), w.delay[begin:end].copy()
+        post, weight, delay = (
+            w.post[begin:end].copy(),
+            w.weight[begin:end].copy(),
+            w.delay[begin:end].copy(),
+        )
         for k, source in enumerate(order):
             w.post[begin + k], w.weight[begin + k] = post[source], weight[source]
             w.delay[begin + k] = delay[source]

@@ -72,7 +72,7 @@ def _run(
 def _load_rows(at, stride, used, COUNT: tl.constexpr):
     rows = ()
     for row in tl.static_range(COUNT):
-        rows = rows + (tl.load(at + row * stride, used, 0.0),)  # noqa: RUF005
+        rows = rows + (tl.load(at + row * stride, used, 0.0),)  # type: ignore[assignment]  # noqa: RUF005
     return rows
 
 
@@ -128,7 +128,9 @@ def scan(
             x_at, held_at = now * drive_stride + at, now * inhibition_stride + at
             kept = past + now * frame * (VARIABLES + 1) + at
             reached = tl.load(kept + VARIABLES * frame, used, 0.0)
-            by_level = tl.load(spikes + now * frame + at, used, 0.0) * slope(reached, 1.0, scale, SURROGATE)
+            by_level = tl.load(spikes + now * frame + at, used, 0.0) * slope(
+                reached, 1.0, scale, SURROGATE
+            )
             by_state, by_x, by_held = BACK(
                 _load_rows(kept, frame, used, VARIABLES),
                 tl.load(drive + x_at, used, 0.0),

@@ -1,0 +1,4 @@
+defaults: [_common, _self_]
+
+_target_: snnlab.data.Cancer
+test: 0.341

@@ -1,0 +1,8 @@
+# @package _global_
+# The same as published, with the thesis's constants for each data set.
+defaults:
+  - _charles
+  - _self_
+  - override /model: sowa
+  - override /task: local
+  - override /data: iris

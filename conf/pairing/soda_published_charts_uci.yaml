@@ -1,0 +1,2 @@
+# @package _global_
+defaults: [soda_published_charts]

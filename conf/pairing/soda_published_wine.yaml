@@ -1,0 +1,7 @@
+# @package _global_
+model:
+  b: 0.1
+  eta: 0.3
+  theta: [0.6, 0.67]
+trainer:
+  max_epochs: 20

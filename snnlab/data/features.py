@@ -1,0 +1,133 @@
+"""Small public tables. Each feature is scaled to run from 0 to 1 on the training set."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data.module import DataModule, Samples
+from snnlab.errors import InputError
+from snnlab.tables import read_rows, to_number
+
+
+class Features(DataModule):
+    """Rows of numbers, of which the share `test` is held out. Define `rows`.
+
+    A constant feature becomes 0, a value outside the training range the nearer of 0 and 1, and a
+    missing one, NaN, the training median.
+    """
+
+    one_range = False
+    """Whether all features share a scale, as the points of a series do."""
+
+    def __init__(self, test: float = 0.3, **options: Any) -> None:
+        super().__init__(**options)
+        self.test = errors.number("test", test, above=0, below=1)
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The features, and the class numbers. It sets `classes`."""
+        raise NotImplementedError(f"{type(self).__name__} must define rows().")
+
+    def read(self) -> tuple[Samples, Samples]:
+        values, labels = self.rows()
+        return Samples(torch.tensor(values).double(), torch.tensor(labels).long()).split(
+            self.test, self.split_seed
+        )
+
+    def fit_preprocessing(self, train: Samples) -> None:
+        values = train.inputs[train.indices]
+        median = values.nanmedian(0).values.nan_to_num()
+        low, high = torch.where(values.isnan(), median, values).aminmax(
+            dim=None if self.one_range else 0
+        )
+        self.fitted |= {
+            "median": median,
+            "low": low,
+            "span": torch.where(high > low, high - low, math.inf),
+        }
+
+    def preprocess(self, inputs: Tensor) -> Tensor:
+        filled = torch.where(inputs.isnan(), self.fitted["median"], inputs)
+        return ((filled - self.fitted["low"]) / self.fitted["span"]).clamp(0, 1).float()
+
+
+class Iris(Features):
+    """150 flowers, from scikit-learn."""
+
+    _loader_name = "load_iris"
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        import sklearn.datasets
+
+        table = getattr(sklearn.datasets, self._loader_name)()
+        self.classes = [str(name) for name in table.target_names]
+        return table.data, table.target
+
+
+class Wine(Iris):
+    """178 wines, from scikit-learn."""
+
+    _loader_name = "load_wine"
+
+
+def _uci(root: Path, name: str, width: int) -> np.ndarray:
+    path = root / "uci" / name
+    if not path.is_file():
+        raise InputError(
+            f"There is no file {path}. Download it from the UCI repository, or set data.root."
+        )
+    separator, rows = read_rows(path)
+    table = []
+    for line, cells in rows:
+        table.append([math.nan if cell == "?" else to_number(cell, separator) for cell in cells])
+        if len(cells) != width or None in table[-1]:
+            raise InputError(
+                f"{path}, line {line}: {width} numbers are expected. Download the file again."
+            )
+    return np.array(table).reshape(-1, width)
+
+
+class Cancer(Features):
+    """The 683 complete rows of `root/uci/breast-cancer-wisconsin.data`, as in Charles's thesis."""
+
+    def __init__(self, root: str | Path = "data", **options: Any) -> None:
+        super().__init__(root=root, **options)
+        self.classes = ["benign", "malignant"]
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        table = _uci(self.root, "breast-cancer-wisconsin.data", 11)
+        table = table[~np.isnan(table).any(1)]
+        return table[:, 1:10], table[:, 10] == 4
+
+
+class Charts(Features):
+    """Control charts of 60 points: 1,500 generated, or if `uci`, UCI's 600 from `root/uci`."""
+
+    one_range = True
+
+    def __init__(self, uci: bool = False, **options: Any) -> None:
+        super().__init__(**options)
+        self.uci = errors.flag("uci", uci)
+        self.classes = ["normal", "cyclic", "rising", "falling", "shifted up", "shifted down"]
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.uci:
+            table = _uci(self.root, "synthetic_control.data", 60)
+            if len(table) != 600:
+                raise InputError(
+                    f"synthetic_control.data has {len(table)} rows, not 600. Download it again."
+                )
+            return table, np.arange(6).repeat(100)
+        generator, t = np.random.default_rng(self.split_seed), np.arange(60)
+
+        def drawn(low: float, high: float) -> np.ndarray:
+            return generator.uniform(low, high, (250, 1))
+
+        shapes = [np.zeros((250, 60)), drawn(10, 15) * np.sin(2 * np.pi * t / drawn(4, 12))]
+        shapes += [sign * drawn(0.2, 0.5) * t for sign in (1, -1)]
+        shapes += [sign * drawn(7.5, 20) * (t >= drawn(20, 40)) for sign in (1, -1)]
+        return generator.normal(80 + np.concatenate(shapes), 5), np.arange(6).repeat(250)

@@ -1,0 +1,206 @@
+"""Charles's three networks (2006), from a table's row to its class."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.models.local import Batches, LocalModel
+from snnlab.nn.codes import receptive_fields
+from snnlab.plasticity import SDA, SODA, SOWA
+from snnlab.plasticity.single_spike import Firing, SingleSpikeLayer
+
+_SPAN = 30.0  # ms
+_INPUTS = 48  # that `fields="auto"` aims for
+
+
+class _TimeCoded(LocalModel):
+    """A value `x` fires once, at `30 (1 - x)` ms. One outside 0 to 1 counts as the nearer of them.
+
+    Two options are our improvements. With `fields` above 1, each feature is spread over so many
+    Gaussian receptive fields; "auto" takes more where there are few features. `references` adds
+    that share of further inputs, at a fixed time: coincidence alone cannot see a common shift.
+    """
+
+    layer: SingleSpikeLayer
+    examples: Tensor
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        classes: int,
+        fields: int | str,
+        references: float,
+        neighbours: int,
+    ) -> None:
+        super().__init__()
+        self.neighbours = errors.whole("neighbours", neighbours)
+        self.register_buffer("examples", torch.empty(0, 3))  # winner, time and class
+        features, self.classes = math.prod(input_shape), classes
+        if fields == "auto":
+            fields = min(8, _INPUTS // features) if 3 * features <= _INPUTS else 1
+        self.fields = errors.whole("fields", fields)
+        self.references = math.ceil(
+            errors.number("references", references, least=0) * features * self.fields
+        )
+        self.inputs = features * self.fields + self.references
+
+    def encode(self, x: Tensor) -> Tensor:
+        values = x.flatten(1).clamp(0, 1)
+        if self.fields > 1:
+            values = receptive_fields(values, self.fields, width=self.fields / 5).flatten(1)
+        return _SPAN * (1 - torch.nn.functional.pad(values, (0, self.references), value=0.5))
+
+    def fire(self, x: Tensor) -> Firing:
+        return self.layer(self.encode(x))
+
+    def begin_epoch(self, epoch: int, epochs: int) -> None:
+        # The last epoch must still learn, so its progress is short of 1.
+        self.layer.schedule((epoch + 0.5) / epochs if epochs > 0 else 0)
+
+    def _train(self, x: Tensor, labels: Tensor | None) -> dict[str, Tensor]:
+        times = self.encode(x)
+        firing = self.layer(times, labels)
+        arrivals, fired = times + self.layer.delay[firing.winner], firing.times.isfinite()
+        return {
+            "arrival_spread_ms": (arrivals.amax(1) - arrivals.amin(1)).mean(),
+            "active_share": fired.float().mean(),
+            "silent_samples": (~fired.any(1)).sum(),
+        }
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        self.examples = self.examples.new_empty(len(state.get(f"{prefix}examples", ())), 3)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def label(self, batches: Batches) -> None:
+        rows = torch.cat([torch.stack([*self.fire(x)[1:], labels], 1) for x, labels in batches])
+        self.examples = rows[rows[:, 0] >= 0].to(self.examples)
+
+    def forward(self, x: Tensor) -> Tensor:
+        (_, winner, time), side = self.fire(x), self.layer.settings.side
+        scores = x.new_zeros(len(x), self.classes)
+        if not len(self.examples):
+            return scores - torch.inf
+        known, times, labels = self.examples.T
+        apart = (winner[:, None] // side - known // side) ** 2 + (
+            winner[:, None] % side - known % side
+        ) ** 2
+        gap = (time[:, None].to(times) - times).abs()
+        gap = gap.masked_fill(apart > apart.amin(1, keepdim=True), torch.inf)
+        reach = gap.kthvalue(min(self.neighbours, len(known)), 1, keepdim=True).values
+        votes = ((gap <= reach) & gap.isfinite()) * (
+            1 + 1e-3 / (1 + gap)
+        )  # the nearer breaks a tie
+        return scores.index_add(1, labels.long(), votes.to(scores)).masked_fill(
+            winner[:, None] < 0, -torch.inf
+        )
+
+    def findings(self, batches: Batches) -> dict[str, float]:
+        return {
+            "test/silent_samples": sum(
+                int(self.fire(x).times.isinf().all(1).sum()) for x, _ in batches
+            )
+        }
+
+    def figures(self, x: Tensor, labels: Tensor, classes: list[str]) -> dict[str, Figure]:
+        firing, side = self.fire(x), self.layer.settings.side
+        figure = Figure((10, 4.5), layout="constrained")
+        space: Any = figure.add_subplot(1, 2, 1, projection="3d")
+        for label, name in enumerate(classes):
+            own = (labels == label) & (firing.winner >= 0)
+            winner = firing.winner[own].cpu()
+            space.scatter(winner // side, winner % side, firing.winner_time[own].cpu(), label=name)
+        space.set(xlabel="Winner's row", ylabel="Winner's column", zlabel="Firing time (ms)")
+        if len(classes) <= 12:
+            for text in space.legend(fontsize="small", loc="upper left").get_texts():
+                text.set_parse_math(False)
+        ax, name = (
+            figure.add_subplot(1, 2, 2),
+            "weight" if isinstance(self.layer, SOWA) else "delay",
+        )
+        ax.hist(getattr(self.layer, name).flatten().float().cpu(), bins=30)
+        ax.set(xlabel="Weight" if name == "weight" else "Delay (ms)", ylabel="Synapses")
+        return {"winners": figure}
+
+
+class SpikeMap(_TimeCoded):
+    """`plasticity.SOWA` if `learns="weights"`, or `SODA` if "delays". Other options go to it.
+
+    A sample takes the majority class of the `neighbours` training samples that have the same
+    winner, or failing that the nearest on the grid, and the nearest firing time. Ties all vote.
+    """
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        classes: int,
+        learns: str = "delays",
+        fields: int | str = 1,
+        references: float = 0.0,
+        neighbours: int = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__(input_shape, classes, fields, references, neighbours)
+        kind = SOWA if errors.choice("learns", learns, ("weights", "delays")) == "weights" else SODA
+        self.layer = kind(self.inputs, **options)
+
+    def learn(self, x: Tensor) -> dict[str, Tensor]:
+        return self._train(x, None)
+
+
+class DelayClassifier(_TimeCoded):
+    """`plasticity.SDA`, to which other options go.
+
+    With `windows`, as published, the class is that of the first spike within its group's usual
+    time: the range of the group's first spikes on its own training samples. Without, it is read as
+    `SpikeMap` reads it.
+    """
+
+    usual: Tensor
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        classes: int,
+        fields: int | str = 1,
+        references: float = 0.0,
+        windows: bool = True,
+        neighbours: int = 1,
+        **options: Any,
+    ) -> None:
+        super().__init__(input_shape, classes, fields, references, neighbours)
+        self.layer, self.windows = (
+            SDA(self.inputs, classes, **options),
+            errors.flag("windows", windows),
+        )
+        self.register_buffer("usual", torch.zeros(2, classes))
+
+    def teach(self, x: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        return self._train(x, labels)
+
+    def label(self, batches: Batches) -> None:
+        if not self.windows:
+            return super().label(batches)
+        self.usual[0], self.usual[1] = self.layer.settings.window, 0
+        for x, labels in batches:
+            first = (
+                self.fire(x)
+                .times.unflatten(1, (self.classes, -1))
+                .amin(2)
+                .gather(1, labels[:, None])[:, 0]
+            )
+            for bound, reduce in zip(self.usual, ("amin", "amax"), strict=True):
+                bound.scatter_reduce_(
+                    0, labels[first.isfinite()], first[first.isfinite()].to(bound), reduce
+                )
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.windows:
+            return super().forward(x)
+        times = self.fire(x).times.unflatten(1, (self.classes, -1)).to(self.usual)
+        outside = (times < self.usual[0, :, None]) | (times > self.usual[1, :, None])
+        return -times.masked_fill(outside, torch.inf).amin(2)

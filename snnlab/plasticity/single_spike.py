@@ -1,0 +1,204 @@
+"""Hebbian learning of weights and delays with single spikes (Charles, 2006)."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.kernels.cpu import single_spike as kernel
+from snnlab.kernels.cpu.threads import thread_count
+
+
+class Firing(NamedTuple):
+    times: Tensor  # `[B, neurons]`; infinite for one that does not fire
+    winner: Tensor  # the first to fire, or -1
+    winner_time: Tensor  # by `fallback`, a time past the window: the later, the lower its peak
+
+
+class SingleSpikeLayer(torch.nn.Module):
+    """Takes one spike time for each input, `[B, inputs]`, in ms. Learns after each sample in training.
+
+        u_j(t) = sum_i w_ji eps(t - t_i - d_ji),   eps(s) = (s / tau) exp(1 - s / tau) for s > 0
+
+    A neuron fires once, when `u` first reaches `0.5 inputs theta` within `window`. The times are
+    exact. `theta` rises linearly over training, whose share done is set by `schedule`.
+
+    The defaults are as published. These options are our improvements:
+
+    Args:
+        whole_steps: False keeps times continuous, where the thesis rounds them.
+        fallback: If nothing fires, the neuron with the highest peak wins, and learns at that peak.
+        balanced: Keep each neuron's mean delay, or the length of its weight vector, as it is.
+        decay: Let the learning rate fall linearly to 0, and a grid's neighbourhood shrink early.
+    """
+
+    progress: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        size: int,
+        *,
+        tau: float = 5.0,
+        theta: tuple[float, float] = (0.7, 0.8),
+        eta: float = 0.1,
+        b: float = 0.05,
+        weights: tuple[float, float] = (0.4, 0.6),
+        delays: tuple[float, float] = (10.0, 20.0),
+        max_delay: float = 30.0,
+        window: float = 65.0,
+        whole_steps: bool = True,
+        fallback: bool = False,
+        balanced: bool = False,
+        decay: bool = False,
+    ) -> None:
+        super().__init__()
+        self.theta, self.decay = _rising("theta", theta), errors.flag("decay", decay)
+        self.settings = kernel.Settings(
+            tau=errors.number("tau", tau, above=0),
+            threshold=0.0,
+            window=errors.number("window", window, above=0),
+            whole_steps=errors.flag("whole_steps", whole_steps),
+            fallback=errors.flag("fallback", fallback),
+            learns=kernel.DELAYS,
+            who=kernel.NEIGHBOURS,
+            side=1,
+            sigma=0.0,
+            eta=errors.number("eta", eta, least=0),
+            b=errors.number("b", b, least=0),
+            tau_stdp=1.0,
+            max_delay=errors.number("max_delay", max_delay, least=0),
+            balanced=errors.flag("balanced", balanced),
+            repel=0.0,
+        )
+        shape = size, errors.whole("inputs", inputs)
+        ranges = _rising("weights", weights, 1), _rising("delays", delays, max_delay)
+        self.weight, self.delay = (
+            torch.nn.Parameter(torch.empty(shape).uniform_(*bounds), requires_grad=False)
+            for bounds in ranges
+        )
+        self.register_buffer("progress", torch.zeros(()))
+
+    def kernel(self, device: torch.device, dtype: torch.dtype) -> str:
+        return "Numba"
+
+    def schedule(self, progress: float) -> None:
+        self.progress.fill_(errors.number("progress", progress, least=0, most=1))
+
+    def _now(self, progress: float) -> tuple[Any, float]:
+        """The settings and theta at that point of training."""
+        sigma = self.settings.side * (1 - progress) ** (6 if self.decay else 1)
+        return self.settings._replace(sigma=sigma), self.theta[0] + progress * (
+            self.theta[1] - self.theta[0]
+        )
+
+    @torch.no_grad()
+    @torch._disable_dynamo
+    def forward(self, times: Tensor, labels: Tensor | None = None) -> Firing:
+        if times.shape[1:] != self.weight.shape[1:] or not times.isfinite().all():
+            raise InputError(f"This layer takes finite spike times, [B, {self.weight.shape[1]}].")
+        progress = float(self.progress)
+        s, theta = self._now(progress)
+        rate = s.eta * (1 - progress if self.decay else 1) * self.training
+        s = s._replace(threshold=max(0.5 * self.weight.shape[1] * theta, 1e-9), eta=float(rate))
+        known = torch.zeros(len(times), dtype=torch.long)
+        if rate and s.who != kernel.NEIGHBOURS:
+            classes = len(self.weight) // s.side
+            if (
+                labels is None
+                or labels.shape != known.shape
+                or not ((labels >= 0) & (labels < classes)).all()
+            ):
+                raise InputError(
+                    f"In training, labels must hold a class from 0 to {classes - 1} for each sample."
+                )
+            known.copy_(labels)
+        tensors = (times.round() if s.whole_steps else times, self.weight, self.delay)
+        inputs, weight, delay = (x.detach().to("cpu", torch.float64).contiguous() for x in tensors)
+        out, winners = inputs.new_empty(len(times), len(weight)), inputs.new_empty(len(times), 2)
+        arrays = (x.numpy() for x in (inputs, known, weight, delay, out, winners))
+        kernel.run(1 if rate else thread_count(len(times) // 16), s, *arrays)
+        self.weight.copy_(weight)
+        self.delay.copy_(delay)
+        return Firing(*(x.to(times.device) for x in (out, winners[:, 0].long(), winners[:, 1])))
+
+
+def _rising(name: str, bounds: Any, most: float | None = None) -> tuple[float, float]:
+    low, high = errors.pair(name, bounds)
+    return errors.number(name, low, least=0), errors.number(name, high, least=low, most=most)
+
+
+class SODA(SingleSpikeLayer):
+    """Self-organising delays, on a grid of `side` x `side` neurons.
+
+    A neuron at distance r from the winner learns with `h = exp(-r^2 / (2 sigma))`, where `sigma`
+    shrinks from `side` to 0. With `s` the time from an arrival to the winner's spike, `z = s - 2`,
+    and `c` the spread of the neuron's arrivals over 30:
+
+        dd = eta h c ((z / 25) exp(-z^2 / 25^2) - b)
+
+    See `SingleSpikeLayer` for the neuron and the options.
+    """
+
+    def __init__(self, inputs: int, side: int = 5, **options: Any) -> None:
+        super().__init__(inputs, errors.whole("side", side) ** 2, **options)
+        self.settings = self.settings._replace(side=side)
+
+
+class SOWA(SODA):
+    """Self-organising weights: `SODA`'s grid with no delays, and weights from 0 to 1.
+
+    s >= 0:  dw = eta h (exp(-s / tau_stdp) - b) (1 - w)
+    s <  0:  dw = -0.5 eta h exp(s / tau_stdp)
+    """
+
+    def __init__(self, inputs: int, side: int = 5, tau_stdp: float = 15.0, **options: Any) -> None:
+        usual = {"tau": 35.0, "theta": (0.5, 0.5), "eta": 0.007, "b": 0.15, "weights": (0.3, 0.5)}
+        super().__init__(inputs, side, delays=(0, 0), max_delay=0, **(usual | options))
+        tau_stdp = errors.number("tau_stdp", tau_stdp, above=0)
+        self.settings = self.settings._replace(learns=kernel.WEIGHTS, tau_stdp=tau_stdp)
+
+
+class SDA(SingleSpikeLayer):
+    """Supervised delays: `SODA`'s rule without `h`, with `per_class` neurons for each class.
+
+    For the share `first_phase` of training, all neurons of the right class learn. Then only the
+    first of them to fire does, with the `late_` settings where they are given. `repel` is our
+    improvement: in that phase a wrong winner unlearns, at that multiple of the rate.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        classes: int,
+        per_class: int = 3,
+        *,
+        first_phase: float = 2 / 3,
+        late_theta: tuple[float, float] = (0.8, 0.85),
+        late_eta: float | None = None,
+        late_b: float | None = None,
+        repel: float = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            inputs,
+            errors.whole("classes", classes) * errors.whole("per_class", per_class),
+            **options,
+        )
+        self.first_phase = errors.number("first_phase", first_phase, least=0, below=1)
+        self.late_theta = _rising("late_theta", late_theta)
+        self.settings = early = self.settings._replace(who=kernel.WHOLE_CLASS, side=per_class)
+        self.late = early._replace(
+            who=kernel.FIRST_OF_CLASS,
+            eta=errors.number("late_eta", early.eta if late_eta is None else late_eta, least=0),
+            b=errors.number("late_b", early.b if late_b is None else late_b, least=0),
+            repel=errors.number("repel", repel, least=0),
+        )
+
+    def _now(self, progress: float) -> tuple[Any, float]:
+        if progress < self.first_phase - 1e-6:
+            return super()._now(progress / self.first_phase)
+        done, (low, high) = (progress - self.first_phase) / (1 - self.first_phase), self.late_theta
+        return self.late, low + done * (high - low)
