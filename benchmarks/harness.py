@@ -6,17 +6,15 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 
-def isolated(function: Callable[..., Any], *args: Any, seconds: float | None = None) -> Any:
-    """`function(*args)` in a new process, or None if it takes more than `seconds`."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, args).get(seconds)
-        except multiprocessing.TimeoutError:
-            return None
+def isolated(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def median_seconds(call: Callable[[], Any], budget: float = 1.5, least: int = 5) -> float:

@@ -121,7 +121,10 @@ def _is_lone(text: str) -> bool:
 
 
 def read_numbers(
-    path: Path, names: Sequence[str], defaults: dict[str, float] | None = None
+    path: Path,
+    names: Sequence[str],
+    defaults: dict[str, float] | None = None,
+    aliases: dict[str, str] | None = None,
 ) -> Iterator[tuple[int, list[float]]]:
     """Each row's line, and its numbers in the columns `names`. Those in `defaults` may be absent.
 
@@ -133,8 +136,16 @@ def read_numbers(
     required = [name for name in names if name not in defaults]
     for count, (line, cells) in enumerate(rows):
         if places is None:
-            header = [re.sub(r" ?[(\[]ms[)\]]$| ms$", "", plain_name(cell)) for cell in cells]
+            header = [
+                re.sub(
+                    r" ?[(\[]\w+[)\]]$" if aliases else r" ?[(\[]ms[)\]]$| ms$",
+                    "",
+                    plain_name(cell),
+                )
+                for cell in cells
+            ]
             header = [name.removesuffix("s") if name not in names else name for name in header]
+            header = [(aliases or {}).get(name, name) for name in header]
             if set(required) <= set(header):
                 if twice := [name for name in names if header.count(name) > 1]:
                     raise InputError(f"{path}, line {line}: two columns are named {twice[0]}.")

@@ -1,6 +1,7 @@
 """Statistics of spikes, which return arrays, and figures, which take and return matplotlib axes."""
 
 from snnlab.analysis.activity import Activity, LayerActivity
+from snnlab.analysis.cost import Cost, count_operations
 from snnlab.analysis.figures import (
     plot_confusion,
     plot_labels,
@@ -22,7 +23,9 @@ from snnlab.analysis.train_figures import (
 
 __all__ = [
     "Activity",
+    "Cost",
     "LayerActivity",
+    "count_operations",
     "cross_correlogram",
     "intervals",
     "joint_psth",

@@ -15,7 +15,7 @@ def neuron_layers(model: torch.nn.Module) -> dict[str, nn.Neuron]:
 
 
 def short_name(name: str) -> str:
-    return name.removeprefix("network.") or "neurons"
+    return name.removeprefix("network.").removeprefix("layers.") or "neurons"
 
 
 class LayerActivity(NamedTuple):

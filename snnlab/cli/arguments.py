@@ -18,7 +18,7 @@ TEXT_KEYS: tuple[str, ...] = (
     "data.path",
     "data.cache",
 )
-TEXT_KEYS += ("network", "stimulus")
+TEXT_KEYS += ("network", "stimulus", "nir", "data.label", "data.sheet", "task.weights")
 MISSING: Any = object()
 
 

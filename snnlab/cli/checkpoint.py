@@ -1,6 +1,7 @@
 """The checkpoint file: Lightning's, with an entry "snnlab" that makes it self-contained."""
 
 import io
+import sys
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -84,6 +85,8 @@ def load(path: Path, allow: Any = None) -> tuple[Record, dict[str, Any]]:
         raise InputError(foreign)
     record = Record(**entry)
     allowed = [allow] if isinstance(allow, str) else allow or []
+    if allowed:
+        sys.path.append("")  # so that the installed command finds a module in this folder
     check_config({k: v for k, v in record.config.items() if k != "overrides"}, allowed)
     return record, checkpoint
 

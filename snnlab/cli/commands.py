@@ -34,9 +34,14 @@ def evaluate(argv: Sequence[str] | None = None) -> None:
     with reporting():
         settings = arguments.parse(words)
         path = arguments.checkpoint_path(settings, "checkpoint")
-        from snnlab.cli.evaluation import evaluate_checkpoint
+        if "nir" in settings:
+            from snnlab.cli.exporting import export_checkpoint
 
-        evaluate_checkpoint(path, settings)
+            export_checkpoint(path, settings)
+        else:
+            from snnlab.cli.evaluation import evaluate_checkpoint
+
+            evaluate_checkpoint(path, settings)
 
 
 def simulate(argv: Sequence[str] | None = None) -> None:

@@ -16,8 +16,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from snnlab.cli import arguments
+from snnlab.cli.arguments import Config
 from snnlab.cli.folder import default_folder
-from snnlab.cli.messages import explaining, first_line
+from snnlab.cli.messages import Stopped, explaining, first_line
+from snnlab.cli.sweep import report_sweep
 from snnlab.cli.usage import CONF
 from snnlab.errors import InputError
 
@@ -26,13 +28,29 @@ def run_jobs(words: Sequence[str]) -> None:
     OmegaConf.register_new_resolver("sweep_folder", _sweep_folder, replace=True, use_cache=True)
     sweep = bool({"-m", "--multirun"} & set(words))
     argv = [sys.argv[0], *(_quoted(word, sweep) for word in words)]
+    finished: list[tuple[Config, dict[str, float]]] = []
+
+    @explaining()  # before Hydra can add lines of its own
+    def job(composed: DictConfig) -> float | None:
+        config = _resolved(composed)
+        from snnlab.cli.training import start
+
+        try:
+            finished.append((config, start(config)))
+        except Stopped as error:
+            if not sweep or error.status != 1:
+                raise
+            print(error, file=sys.stderr)  # one run that diverges does not end a sweep
+            finished.append((config, {}))
+        return finished[-1][1].get("val/accuracy", 0.0)  # what a search maximises
+
     try:
         # Hydra reads the arguments from sys.argv, and raises errors only if this variable is set.
         with (
             mock.patch.object(sys, "argv", argv),
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         ):
-            hydra.main(str(CONF), "train", version_base="1.3")(_job)()
+            hydra.main(str(CONF), "train", version_base="1.3")(job)()
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         options = [option for option in error.options or [] if not option.startswith("_")]
@@ -41,6 +59,10 @@ def run_jobs(words: Sequence[str]) -> None:
     except ConfigCompositionException as error:
         if not (found := re.search(r"Could not override '(.+?)'", str(error))):
             raise
+        if found[1].startswith("model/encoder@"):
+            raise InputError(
+                "The model does not fit the data: it takes no samples with time. Use model=mlp."
+            ) from error
         raise InputError(
             f"This experiment has no setting {found[1]!r}. List the settings with --cfg job, "
             f"or add a new one with +{found[1]}=VALUE."
@@ -51,6 +73,8 @@ def run_jobs(words: Sequence[str]) -> None:
         if not first_line(error).startswith("Top level config"):
             raise
         raise InputError(f"A config file must hold keys and values: {first_line(error)}") from error
+    if sweep and finished and not os.environ.get("RANK", "0").strip("0"):
+        report_sweep(finished)
 
 
 def _sweep_folder(output_dir: Any, experiment: str) -> str:
@@ -66,8 +90,7 @@ def _quoted(word: str, sweep: bool) -> str:
     return word.partition("=")[0] + "=" + ",".join(f"'{piece}'" for piece in escaped)
 
 
-@explaining()  # before Hydra can add lines of its own
-def _job(composed: DictConfig) -> float | None:
+def _resolved(composed: DictConfig) -> Config:
     job = HydraConfig.get()
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     config["experiment"] = job.runtime.choices["experiment"]
@@ -75,7 +98,4 @@ def _job(composed: DictConfig) -> float | None:
     arguments.apply_to_all_stages(config, (arguments.split(word)[0] for word in job.overrides.task))
     if job.mode == RunMode.MULTIRUN:
         config["output_dir"] = job.runtime.output_dir
-
-    from snnlab.cli.training import start
-
-    return start(config).get("val/accuracy")  # what a search would maximise
+    return config

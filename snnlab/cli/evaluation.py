@@ -8,40 +8,62 @@ import torch
 from torch import Tensor
 
 from snnlab import errors
-from snnlab.analysis import Activity
+from snnlab.analysis import Activity, Cost
+from snnlab.analysis.activity import neuron_layers
+from snnlab.analysis.cost import ASSUMPTIONS
 from snnlab.cli import arguments, checkpoint, experiment, folder, process, trainers
 from snnlab.cli.arguments import Config
-from snnlab.cli.messages import summarise
+from snnlab.cli.messages import log, summarise
 from snnlab.data import DataModule
 from snnlab.errors import InputError
 from snnlab.files import as_text, replacing
+from snnlab.models import LocalModel
 from snnlab.tasks import Task
 from snnlab.tasks.monitor import activity_scalars, confusion_figure
 from snnlab.tasks.task import NO_ANSWER
 
+_COSTED_SAMPLES = 2000
 _TRAINER_KEYS = ("trainer.accelerator", "trainer.devices", "trainer.precision")
 
 
 def measure(
     task: Task, data: DataModule, settings: Config
 ) -> tuple[Tensor, Tensor, dict[str, float]]:
-    """The labels, the answers and the metrics of the test set."""
+    """The labels, the answers and the metrics of the test set. A label of -1 is not scored."""
     with Activity(task.model) as activity, torch.no_grad():
         batches: Any = trainers.for_testing(settings).predict(task, data.batches("test"))
     answers, test = torch.cat(batches).cpu(), data.splits["test"]
-    labels = test.labels[test.indices]
-    metrics = {"test/accuracy": int((answers == labels).sum()) / len(labels)}
+    labels, metrics = test.labels[test.indices], {}
+    if known := int((labels >= 0).sum()):
+        metrics["test/accuracy"] = int(((answers == labels) & (labels >= 0)).sum()) / known
     if unanswered := int((answers == NO_ANSWER).sum()):
         metrics["test/unanswered"] = unanswered
-    task.eval().reseed(4)
-    with torch.no_grad():
-        metrics |= task.findings(data)
-    task.train()
+    if known < len(labels):
+        metrics["test/unlabelled_samples"] = len(labels) - known
+    else:
+        task.to(trainers.for_testing(settings).strategy.root_device).eval().reseed(4)
+        with torch.no_grad():
+            metrics |= task.findings(data)
+    task.cpu().train()
     return (
         labels,
         answers,
         metrics | {f"test/{k}": v for k, v in activity_scalars(activity).items()},
     )
+
+
+@torch.no_grad()
+def _cost(task: Task, data: DataModule) -> dict[str, float]:
+    """For a clocked model; else nothing."""
+    if isinstance(task.model, LocalModel) or not neuron_layers(task.model):
+        return {}
+    task.eval().reseed(6)
+    samples, dtype = 0, next(task.model.parameters()).dtype
+    with Cost(task.model) as cost:
+        for inputs, _ in data.batches("test", _COSTED_SAMPLES):
+            samples += len(task(inputs.to(dtype)))
+    log.info("Cost is for each of %d test samples. It assumes %s", samples, ASSUMPTIONS)
+    return {f"cost/{key}": value for key, value in cost.per_sample(samples).items()}
 
 
 def evaluate_checkpoint(path: Path, settings: Config) -> None:
@@ -67,11 +89,20 @@ def evaluate_checkpoint(path: Path, settings: Config) -> None:
     trainer = {"precision": trainer["precision"], "checkpoint_seconds": 0}
     trainer["accelerator"] = settings.get("trainer.accelerator", "auto")
     trainer["devices"] = settings.get("trainer.devices", 1)
+    if trainer["devices"] != 1 and not isinstance(trainer["devices"], list):
+        raise InputError("Evaluation uses one device. Choose it as in trainer.devices=[1].")
     trainers.check(trainer)
 
-    task, data = checkpoint.restore(record, stored), experiment.load_data(config)
+    task = checkpoint.restore(record, stored)
+    if "data.path" in settings:
+        data = experiment.build("data", config["data"])
+        data.classes, data.fitted = record.classes, record.preprocessing
+        data.splits = {"test": data.read_new()}
+    else:
+        data = experiment.load_data(config, record.preprocessing)
     record.check_fits(data)
     labels, answers, metrics = measure(task, data, trainer)
+    metrics |= _cost(task, data)
 
     if where is None:
         home = path.absolute().parent
@@ -80,21 +111,27 @@ def evaluate_checkpoint(path: Path, settings: Config) -> None:
         )
     (where / "figures").mkdir(parents=True, exist_ok=True)
     folder.write_metrics(where, metrics)
-    _write_predictions(where / "predictions.csv", labels, answers, data.classes)
-    figures = task.eval().figures(data) | {
-        "confusion": confusion_figure(labels, answers, data.classes)
-    }
+    _write_predictions(where / "predictions.csv", labels, answers, data)
+    with torch.no_grad():
+        figures = task.float().eval().figures(data)
+    if (known := labels >= 0).any():
+        figures["confusion"] = confusion_figure(labels[known], answers[known], data.classes)
     for name, figure in figures.items():
         figure.savefig(where / "figures" / f"{name}.png", dpi=120)
     summarise(metrics, {name.partition(".")[0]: where / name for name in folder.EVALUATION_FILES})
 
 
-def _write_predictions(path: Path, labels: Tensor, answers: Tensor, classes: list[str]) -> None:
-    names = [*map(as_text, classes), ""]  # no answer, -1, is an empty cell
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+def _write_predictions(path: Path, labels: Tensor, answers: Tensor, data: DataModule) -> None:
+    """A sample is named by its file, or by its row among all that were read, from 0."""
+    classes = [*map(as_text, data.classes), ""]  # -1 is empty
+    rows = data.splits["test"].indices.tolist()
+    with (
+        replacing(path) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(["sample", "label", "prediction"])
-        for sample, (label, answer) in enumerate(
-            zip(labels.tolist(), answers.tolist(), strict=True)
-        ):
-            writer.writerow([sample, names[label], names[answer]])
+        for row, label, answer in zip(rows, labels.tolist(), answers.tolist(), strict=True):
+            writer.writerow(
+                [as_text(data.names[row]) if data.names else row, classes[label], classes[answer]]
+            )

@@ -63,8 +63,9 @@ def build(section: str, config: Any, **given: Any) -> Any:
         raise InputError(f"In {section}: {text}") from error
 
 
-def load_data(config: Config) -> DataModule:
+def load_data(config: Config, fitted: dict[str, Any] | None = None) -> DataModule:
     data = build("data", config["data"])
+    data.load_state_dict(fitted or {})
     data.setup()
     return data
 

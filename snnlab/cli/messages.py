@@ -45,14 +45,14 @@ def first_line(error: BaseException) -> str:
 
 
 @contextlib.contextmanager
-def reporting() -> Iterator[None]:
+def reporting(quiet: bool = False) -> Iterator[None]:
     """Print the log, without Lightning's noise."""
     handler, before = _Terminal(), (log.level, log.propagate)
     log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.ERROR if quiet else logging.INFO)
     log.propagate = False
     try:
-        with warnings.catch_warnings(), explaining():
+        with warnings.catch_warnings(), contextlib.nullcontext() if quiet else explaining():
             for pattern in _NOISE:
                 warnings.filterwarnings("ignore", pattern)
             yield
@@ -80,10 +80,14 @@ def explaining() -> Iterator[None]:
 
 
 def _explain(error: Exception) -> str:
+    from omegaconf.errors import MissingMandatoryValue
+
     if isinstance(error, Stopped):
         return str(error)
     if isinstance(error, InputError):
         return f"Error: {error}"
+    if isinstance(error, MissingMandatoryValue):
+        return f"Error: Give {error.full_key}=VALUE: it has no default."
     if isinstance(error, OSError):
         where = f": {error.filename}" if error.filename else ""
         return f"Error: {error.strerror or error}{where}. Check the path, its rights and the disk."
@@ -98,7 +102,7 @@ def summarise(metrics: dict[str, float], paths: dict[str, Path]) -> None:
             rows[key] = f"{100 * value:.2f} %"
         elif key.endswith(("samples_per_second", "unanswered", "_samples")) or key == "seconds":
             rows[key] = f"{value:,.0f}"
-        elif key.startswith("wta/"):
+        elif key.startswith("wta/") or (key.startswith("cost/") and key.endswith("_uj")):
             rows[key] = f"{value:.3g}"
     rows |= {name: str(path) for name, path in paths.items()}
     width = max(map(len, rows))

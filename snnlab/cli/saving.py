@@ -31,7 +31,7 @@ class Saver(Checkpoint):
         self.best_weights: dict[str, Tensor] = {}
         self.best_metrics: dict[str, float] = {}
         self._saved_at = time.monotonic()
-        self._signal = 0
+        self._signal, self.saved = 0, False
         self._handlers: dict[int, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -68,6 +68,8 @@ class Saver(Checkpoint):
     ) -> None:
         due = self._signal or time.monotonic() - self._saved_at >= self.seconds
         # Gradients that are still being accumulated are not saved, and the epoch's end is near.
+        if trainer.world_size > 1:  # all must save together
+            due = trainer.strategy.reduce_boolean_decision(bool(due), all=False)
         whole = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
         if due and whole and batch_idx + 1 < trainer.num_training_batches:
             self._save_last(trainer, task)
@@ -87,8 +89,9 @@ class Saver(Checkpoint):
         _check_finite(task)
         trainer.save_checkpoint(self.last, weights_only=False)
         self._saved_at = time.monotonic()
-        if self._signal:
-            raise Signalled(self._signal)
+        self.saved = True
+        if trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False):
+            raise Signalled(self._signal or signal.SIGTERM)
 
 
 def _check_finite(task: torch.nn.Module) -> None:

@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import EarlyStopping, RichProgressBar
 
 from snnlab import errors
-from snnlab.cli import arguments
+from snnlab.cli import arguments, processes
 from snnlab.cli.arguments import Config
 from snnlab.cli.checkpoint import AtomicIO
 from snnlab.cli.experiment import build
@@ -19,8 +20,15 @@ from snnlab.errors import InputError
 
 _OURS = ("patience", "checkpoint_seconds")
 _FIXED = {"logger", "plugins", "enable_checkpointing", "default_root_dir", "num_sanity_val_steps"}
-_FIXED |= {"enable_model_summary", "barebones", "overfit_batches", "fast_dev_run"}
+_FIXED |= {
+    "enable_model_summary",
+    "barebones",
+    "overfit_batches",
+    "fast_dev_run",
+    "use_distributed_sampler",
+}
 _SETTINGS = {*inspect.signature(Trainer).parameters, *_OURS} - _FIXED
+_DEVICES = ("accelerator", "devices", "num_nodes")
 _GPUS: dict[str, Any] = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
 
 
@@ -53,12 +61,20 @@ def check(settings: Config) -> None:
     if settings.get("gradient_clip_val") is not None:
         errors.number("trainer.gradient_clip_val", settings["gradient_clip_val"], least=0)
     errors.number("trainer.checkpoint_seconds", settings["checkpoint_seconds"], least=0)
-    if for_training(settings, [], False).world_size > 1:
-        raise InputError("Training runs in one process. Set trainer.devices=1.")
+    for_training(settings, [], False)
 
 
 def for_training(settings: Config, callbacks: list[Callback], logger: Any) -> Trainer:
     options = {key: value for key, value in settings.items() if key not in _OURS}
+    options |= processes.from_torchrun()
+    if (
+        "strategy" not in options
+        and _trainer(
+            **{key: options[key] for key in _DEVICES if key in options}, logger=False
+        ).world_size
+        > 1
+    ):
+        options["strategy"] = processes.Parallel()
     own = [build("trainer.callbacks", entry) for entry in options.pop("callbacks", None) or []]
     if settings.get("patience") is not None:
         own.append(
@@ -78,6 +94,7 @@ def for_training(settings: Config, callbacks: list[Callback], logger: Any) -> Tr
         enable_checkpointing=bool(callbacks),
         logger=logger,
         num_sanity_val_steps=0,
+        use_distributed_sampler=False,  # the data module shares out its own batches
         plugins=[AtomicIO()],
     )
 
@@ -91,6 +108,7 @@ def for_testing(settings: Config) -> Trainer:
         enable_checkpointing=False,
         inference_mode=False,  # a model may cache tensors that a later stage trains with
         logger=False,
+        plugins=[LightningEnvironment()],  # a single process, even under torchrun
     )
 
 

@@ -24,6 +24,8 @@ Groups, chosen as in model/neuron=if:
 EVALUATE = """Evaluate a checkpoint, and write metrics.json, predictions.csv and figures.
 
   evaluate.py checkpoint=FILE [output_dir=DIR] [data.root=DIR]
+  evaluate.py checkpoint=FILE data.path=NEW       predict every row or file of your own data
+  evaluate.py checkpoint=FILE nir=FILE [dt=MS]    export the network to NIR instead
 
 Also: other data.* settings, trainer.accelerator, trainer.precision, overwrite=true, and
 allow=PACKAGE to let the checkpoint name classes of a package that you trust."""

@@ -1,14 +1,18 @@
 """Lightning data modules and file readers."""
 
 from snnlab.data.audio import FSDD
+from snnlab.data.audio_folder import AudioFolder
 from snnlab.data.augment import Augment
 from snnlab.data.bars import Bars
+from snnlab.data.event_folder import EventFolder
 from snnlab.data.features import Cancer, Charts, Features, Iris, Wine
+from snnlab.data.image_folder import ImageFolder
 from snnlab.data.images import MNIST, Digits, FashionMNIST
 from snnlab.data.module import DataModule, Samples
 from snnlab.data.nmnist import NMNIST
 from snnlab.data.shapes import Shapes
 from snnlab.data.shd import SHD
+from snnlab.data.table import Table
 from snnlab.data.timing import Timing
 
 __all__ = [
@@ -16,17 +20,21 @@ __all__ = [
     "MNIST",
     "NMNIST",
     "SHD",
+    "AudioFolder",
     "Augment",
     "Bars",
     "Cancer",
     "Charts",
     "DataModule",
     "Digits",
+    "EventFolder",
     "FashionMNIST",
     "Features",
+    "ImageFolder",
     "Iris",
     "Samples",
     "Shapes",
+    "Table",
     "Timing",
     "Wine",
 ]

@@ -1,6 +1,8 @@
 """Sound as log-mel frames."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +18,28 @@ from snnlab.errors import InputError
 _WINDOW = 25.0  # ms
 _RANGE = 60.0  # dB below a recording's loudest band that are kept
 _ONSET = 30.0  # dB below its loudest frame, above which it counts as begun
-MAX_SECONDS = 3600
+MAX_SECONDS = 600
 
 
-def read_sound(path: Path, rate: int) -> np.ndarray:
-    """A file's mean channel at `rate` Hz."""
+@contextlib.contextmanager
+def opened_sound(path: Path) -> Iterator[Any]:
     import soundfile
-    from scipy.signal import resample_poly
 
     try:
         with path.open("rb") as file, soundfile.SoundFile(file) as sound:
             if sound.frames > MAX_SECONDS * sound.samplerate:
-                raise InputError(f"{path} is over an hour long. Cut it into samples.")
-            wave, own = sound.read(dtype="float32", always_2d=True).mean(1), sound.samplerate
+                raise InputError(f"{path} is over ten minutes long. Cut it into samples.")
+            yield sound
     except soundfile.SoundFileError as error:
         raise InputError(f"{path} cannot be read as sound. Replace or remove the file.") from error
+
+
+def read_sound(path: Path, rate: int) -> np.ndarray:
+    """A file's mean channel at `rate` Hz."""
+    from scipy.signal import resample_poly
+
+    with opened_sound(path) as sound:
+        wave, own = sound.read(dtype="float32", always_2d=True).mean(1), sound.samplerate
     if not len(wave) or not np.isfinite(wave).all():
         raise InputError(
             f"{path} holds no sound, or values that are NaN. Replace or remove the file."
@@ -60,50 +69,37 @@ def mel_frames(wave: np.ndarray, rate: int, bands: int, steps: int, dt: float) -
     )
 
 
-class Sounds(DataModule):
-    """Samples of `steps` frames, `dt` ms apart, in `bands` mel bands up to half of `rate` Hz.
+def mel_features(
+    files: list[Path], rate: int, bands: int, steps: int, dt: float, cache: Any
+) -> Tensor:
+    def frames(file: Path) -> np.ndarray:
+        return mel_frames(read_sound(file, rate), rate, bands, steps, dt)
 
-    They are computed once, and kept in the folder `cache`, which is `~/.cache/snnlab` unless given.
+    return cached_rows(files, frames, ("mel", rate, bands, steps, dt), cache)
+
+
+class FSDD(DataModule):
+    """The Free Spoken Digit Dataset, from `root/fsdd/recordings/DIGIT_SPEAKER_INDEX.wav`.
+
+    The test set is the official one, index 0 to 4, or else all that `test_speaker` says. A sample is
+    `steps` frames, `dt` ms apart, of `bands` mel bands. They are computed once, and kept in the
+    folder `cache`, which is `~/.cache/snnlab` unless given.
     """
 
     def __init__(
         self,
+        root: str | Path = "data",
+        test_speaker: str | None = None,
         steps: int = 80,
         dt: float = 10.0,
         bands: int = 40,
-        rate: int = 8000,
         cache: str | Path | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
-        self.steps, self.dt = errors.whole("steps", steps), errors.number("dt", dt, above=0)
-        self.bands, self.rate = errors.whole("bands", bands), errors.whole("rate", rate, 1000)
-        self.cache = cache
-
-    def features(self, files: list[Path]) -> Tensor:
-        settings = (self.rate, self.bands, self.steps, self.dt)
-        return cached_rows(
-            files,
-            lambda file: mel_frames(read_sound(file, self.rate), *settings),
-            ("mel", *settings),
-            self.cache,
-        )
-
-
-class FSDD(Sounds):
-    """The Free Spoken Digit Dataset, from `root/fsdd/recordings/DIGIT_SPEAKER_INDEX.wav`.
-
-    The test set is the official one, index 0 to 4, or else all that `test_speaker` says.
-    """
-
-    def __init__(
-        self, root: str | Path = "data", test_speaker: str | None = None, **options: Any
-    ) -> None:
         super().__init__(root=root, **options)
-        self.folder, self.test_speaker = (
-            self.root / "fsdd" / "recordings",
-            test_speaker,
-        )
+        self.folder, self.test_speaker = self.root / "fsdd" / "recordings", test_speaker
+        self.steps, self.dt = errors.whole("steps", steps), errors.number("dt", dt, above=0)
+        self.bands, self.cache = errors.whole("bands", bands), cache
         self.classes = [str(digit) for digit in range(10)]
 
     def read(self) -> tuple[Samples, Samples]:
@@ -126,6 +122,7 @@ class FSDD(Sounds):
                 "test_speaker", str(self.test_speaker).lower(), sorted({n[1] for n in names})
             )
             held = torch.tensor([name[1] == speaker for name in names])
-        everything = Samples(self.features(files), torch.tensor([int(name[0]) for name in names]))
+        frames = mel_features(files, 8000, self.bands, self.steps, self.dt, self.cache)
+        everything = Samples(frames, torch.tensor([int(name[0]) for name in names]))
         rows = everything.indices
         return everything._replace(rows=rows[~held]), everything._replace(rows=rows[held])

@@ -73,15 +73,26 @@ class DataModule(LightningDataModule):
         self.split_seed = errors.whole("split_seed", split_seed, least=0)
         self.num_workers = errors.whole("num_workers", num_workers, least=0)
         self.augment = augment
-        self.train_samples = train_samples and errors.whole("train_samples", train_samples)
+        self.train_samples = (
+            None if train_samples is None else errors.whole("train_samples", train_samples)
+        )
         self.root = Path(str(root)).expanduser()
         self.order_seed = 0
         self.fitted: dict[str, Any] = {}
+        self.names: list[str] | None = None  # of the rows of the inputs, if they come from files
+        self.given_validation: Samples | None = None  # that `read` has found, in place of a split
         self.splits: dict[str, Samples] = {}
 
     def read(self) -> tuple[Samples, Samples]:
         """The training set and the test set."""
         raise NotImplementedError(f"{type(self).__name__} must define read().")
+
+    def read_new(self) -> Samples:
+        """Every sample there is, to predict on, by the `classes` and `fitted` of a trained model.
+
+        An unknown label is -1.
+        """
+        raise InputError(f"{type(self).__name__} cannot read new data. Define its read_new().")
 
     def fit_preprocessing(self, train: Samples) -> None:
         """Put in `fitted`, as tensors or plain data, what `preprocess` needs. Checkpoints keep it."""
@@ -104,7 +115,9 @@ class DataModule(LightningDataModule):
         for name, samples in (("training", train), ("test", test)):
             if not len(samples.indices):
                 raise InputError(f"The {name} set is empty. Check the data's path and settings.")
-        train, held = train.split(self.validation, self.split_seed)
+        held = self.given_validation
+        if held is None:
+            train, held = train.split(self.validation, self.split_seed)
         if self.train_samples and self.train_samples < len(train.indices):
             _, train = train.split(self.train_samples / len(train.indices), self.split_seed)
         if not restored:
@@ -171,23 +184,31 @@ class _Epochs:
     def __init__(self, data: DataModule) -> None:
         self.data, self.passes = data, 0
 
+    @property
+    def processes(self) -> int:
+        return 1 if self.data.trainer is None else self.data.trainer.world_size
+
     def __len__(self) -> int:
-        size, batch = self.data.size("train"), self.data.batch_size
+        size, batch = self.data.size("train"), self.data.batch_size * self.processes
         # A last batch of one would fail in batch norm, so it joins the one before.
-        return max(1, -(-size // batch) - (batch > 1 and size % batch == 1))
+        short = 0 < size % batch < self.processes * min(2, self.data.batch_size)
+        return max(1, -(-size // batch) - short)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        data, epoch, done = self.data, self.passes, 0
+        data, epoch, done, rank = self.data, self.passes, 0, 0
         if data.trainer is not None and data.trainer.training:
-            epoch = data.trainer.current_epoch
+            epoch, rank = data.trainer.current_epoch, data.trainer.global_rank
             done = data.trainer.fit_loop.epoch_loop.batch_idx + 1
         self.passes += 1
         rows = data.splits["train"].indices
         rows = rows[np.random.default_rng((data.order_seed, epoch)).permutation(len(rows))]
-        batches = rows.tensor_split([data.batch_size * n for n in range(1, len(self))])
-        for index, (inputs, labels) in enumerate(data._loader("train", list(batches[done:])), done):
+        shared = rows.tensor_split(
+            [data.batch_size * self.processes * n for n in range(1, len(self))]
+        )
+        batches = [batch[rank :: self.processes] for batch in shared]
+        for index, (inputs, labels) in enumerate(data._loader("train", batches[done:]), done):
             if data.augment is not None:
                 inputs = data.augment(
-                    inputs, np.random.default_rng((data.order_seed, epoch, index))
+                    inputs, np.random.default_rng((data.order_seed, epoch, index, rank))
                 )
             yield inputs, labels

@@ -25,6 +25,12 @@ def read_events(path: Path) -> tuple[np.ndarray, ...]:
     return tuple(field[y != _OVERFLOW] for field in (x, y, high >> 7, time))
 
 
+def count_events(cells: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """How many events are in each cell, up to 255. One beyond an edge counts at it."""
+    counts = np.bincount(np.ravel_multi_index(cells, shape, mode="clip"), minlength=np.prod(shape))
+    return counts.clip(max=255).astype(np.uint8).reshape(shape)
+
+
 class NMNIST(DataModule):
     """Event counts, `[steps, 2, 34, 34]`, from `root/NMNIST/{Train,Test}/DIGIT/*.bin`.
 
@@ -67,7 +73,5 @@ class NMNIST(DataModule):
                 f"{path} has events outside {SIDE} x {SIDE} pixels. Replace or remove the file."
             )
         step = (time * self.steps // (self.duration * 1000)).astype(np.int64)
-        shape = (self.steps, 2, SIDE, SIDE)
-        cells = np.ravel_multi_index([v[step < self.steps] for v in (step, polarity, y, x)], shape)
-        counts = np.bincount(cells, minlength=np.prod(shape))
-        return counts.clip(max=255).astype(np.uint8).reshape(shape)
+        cells = [index[step < self.steps] for index in (step, polarity, y, x)]
+        return count_events(cells, (self.steps, 2, SIDE, SIDE))

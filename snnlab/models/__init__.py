@@ -1,5 +1,6 @@
 """Whole networks. Each is built from the shape of a sample and the number of classes."""
 
+from snnlab.models.anns import own_ann, plain_ann, residual_ann
 from snnlab.models.classifier import Classifier
 from snnlab.models.delay_net import delay_net
 from snnlab.models.diehl_cook import DiehlCook
@@ -22,5 +23,8 @@ __all__ = [
     "convnet",
     "delay_net",
     "mlp",
+    "own_ann",
+    "plain_ann",
+    "residual_ann",
     "stack",
 ]

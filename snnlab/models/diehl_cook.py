@@ -1,7 +1,7 @@
 """Unsupervised digit recognition by STDP (Diehl and Cook, 2015)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from snnlab import errors, nn
 from snnlab.analysis import plot_weights
 from snnlab.analysis.figures import plot_labels
 from snnlab.analysis.portrait import panels
+from snnlab.errors import InputError
 from snnlab.models.builder import Make, supply
 from snnlab.models.local import Batches, LocalModel
 from snnlab.models.vote import METHODS, Vote
@@ -76,6 +77,19 @@ class DiehlCook(LocalModel):
             "silent_samples": (counts.sum(1) < self.layer.min_spikes).sum(),
             "active_share": (counts > 0).float().mean(),
         }
+
+    def shared_state(self) -> list[Tensor]:
+        if not self.layer.batched:
+            raise InputError(
+                "The sequential rule learns one image after the other, so processes cannot share it. "
+                "Use its batched form, model.batched=true, or trainer.devices=1."
+            )
+        theta = self.layer.neurons.excitatory.theta
+        return [self.layer.weight, *([] if theta is None else [theta])]
+
+    def settle(self, mean: Callable[[Tensor], Tensor]) -> None:
+        self.layer.weight.clamp_(self.layer.rule.w_min, self.layer.rule.w_max)
+        self.layer.potential.copy_(mean(self.layer.potential))
 
     def fault(self, numbers: dict[str, float]) -> str | None:
         if numbers["silent_share"] > 0.5:

@@ -1,6 +1,6 @@
 """The base of models that learn by a local rule, and get their labels afterwards."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from matplotlib.figure import Figure
@@ -33,6 +33,16 @@ class LocalModel(torch.nn.Module):
     def label(self, batches: Batches) -> None:
         """Fit the read-out, in `eval()` mode."""
         self.readout.fit((self.features(x), labels) for x, labels in batches)  # type: ignore[operator]
+
+    def shared_state(self) -> list[Tensor]:
+        """For learning in several processes: the tensors whose changes are added up after each batch."""
+        raise InputError(
+            f"{type(self).__name__} learns one sample after the other, and has no batched form. "
+            "Set trainer.devices=1."
+        )
+
+    def settle(self, mean: Callable[[Tensor], Tensor]) -> None:
+        """After that, restore any bounds. `mean` averages a tensor over the processes."""
 
     def begin_epoch(self, epoch: int, epochs: int) -> None:
         """For settings that follow a schedule."""

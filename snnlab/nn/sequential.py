@@ -109,7 +109,11 @@ def _takes_sequence(module: torch.nn.Module) -> bool:
 def _repeatable(module: torch.nn.Module) -> bool:
     """Whether equal inputs are known to give equal outputs, and to be left unchanged."""
     return all(
-        (type(part) is Linear or type(part).__module__.startswith("torch.nn."))
+        (
+            type(part) is Linear
+            or type(part).__module__.startswith("torch.nn.")
+            or getattr(part, "repeatable", False)
+        )
         and not (part.training and isinstance(part, _DropoutNd | torch.nn.RReLU))
         and not isinstance(part, torch.nn.FractionalMaxPool2d | torch.nn.FractionalMaxPool3d)
         and not getattr(part, "inplace", False)

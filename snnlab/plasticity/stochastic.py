@@ -22,6 +22,9 @@ class StochasticWTA(torch.nn.Module):
     In a step the inputs fire and age by `dt`, at most one neuron is drawn, and it learns. Samples
     are shown one after the other for `duration` ms, each from silence, in one CPU kernel.
 
+    We hold a weight above `log(eta c)`. That of an input that is never on would otherwise sink so
+    far that its first spike would throw it up by hundreds. Noisy bars never come near this floor.
+
     Args:
         inhibition: "windowed" is `I = logsumexp(u)` for `inhibition_time` ms after a spike, and
             otherwise 0. "adaptive" holds the total rate at `target_rate` Hz.
@@ -120,8 +123,10 @@ class StochasticWTA(torch.nn.Module):
             if whether < (s.adaptive_chance or math.exp(min(free + s.log_chance, 0))):
                 k = (u.softmax(0).cumsum(0)[:-1] < which).sum()
                 spikes[t, k], inhibited = 1, s.inhibited_steps
-                if self.training:
+                if self.training and s.eta:
                     recent = inputs[max(0, t + 1 - s.recent_steps) : t + 1].any(0)
                     self.weight[k] += s.eta * (s.c * recent * torch.exp(-self.weight[k]) - 1)
                     self.bias.add_(s.eta * s.learns_bias * (spikes[t] * torch.exp(-self.bias) - 1))
+                    self.weight[k].clamp_(min=math.log(s.eta * s.c))
+                    self.bias.clamp_(min=math.log(s.eta))
         return spikes

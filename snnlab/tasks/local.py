@@ -50,7 +50,18 @@ class LocalTask(Task):
         self.model.begin_epoch(self.current_epoch, self.trainer.max_epochs)
 
     def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
-        return self.model.learn(inputs)
+        if self._trainer is None or self.trainer.world_size == 1:
+            return self.model.learn(inputs)
+        shared = self.model.shared_state()
+        before = [tensor.clone() for tensor in shared]
+        numbers = self.model.learn(inputs)
+        for tensor, old in zip(shared, before, strict=True):
+            tensor.copy_(old + self.trainer.strategy.reduce(tensor - old, reduce_op="sum"))
+        self.model.settle(self.trainer.strategy.reduce)
+        return numbers
+
+    def check_parallel(self) -> None:
+        self.model.shared_state()
 
     @torch.no_grad()
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ import math
 import time
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,8 @@ class Progress(Callback):
             outputs["loss"] = outputs["loss"] * trainer.accumulate_grad_batches
         self._steps.append(outputs)
         for key in [key for key in outputs if key.endswith("_samples")]:
-            self.totals[f"train/{key}"] = self.totals.get(f"train/{key}", 0) + int(outputs.pop(key))
+            count = int(trainer.strategy.reduce(outputs.pop(key), reduce_op="sum"))
+            self.totals[f"train/{key}"] = self.totals.get(f"train/{key}", 0) + count
         now, size = time.perf_counter(), len(batch[0]) * trainer.world_size
         elapsed, self._clock = now - (self._clock or now), now
         if self._warm:
@@ -85,6 +87,11 @@ class Progress(Callback):
     def _report(self, trainer: Trainer) -> None:
         steps, self._steps = self._steps, []
         self.latest = {key: float(sum(s[key] for s in steps)) / len(steps) for key in steps[0]}
+        if trainer.world_size > 1:
+            means = trainer.strategy.reduce(
+                torch.tensor(list(self.latest.values()), device=trainer.strategy.root_device)
+            )
+            self.latest = dict(zip(self.latest, means.tolist(), strict=True))
         if not math.isfinite(loss := self.latest.get("loss", 0.0)):
             raise Diverged(f"The loss turned {'NaN' if math.isnan(loss) else 'infinite'}")
         scalars = {f"train/{key}": value for key, value in self.latest.items()}

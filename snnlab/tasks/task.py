@@ -32,6 +32,7 @@ class Task(LightningModule):
         super().__init__()
         self.model: Any = model
         self.seed = 0
+        self.trainer_settings: dict[str, Any] = {}  # that the task needs, whatever the config says
         self.accuracy = MeanMetric()
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -52,6 +53,12 @@ class Task(LightningModule):
         """Measures of the trained model beyond its accuracy, for `metrics.json`."""
         return {}
 
+    def load_given(self) -> None:
+        """Read any files that a new run starts from. Opening a checkpoint does not call this."""
+
+    def check_parallel(self) -> None:
+        """Raise `InputError` if the task cannot learn in several processes."""
+
     def finish(self, data: DataModule, validated: bool) -> None:
         """Last work on the model, in `eval()` mode. If `validated`, it has the best epoch's state."""
 
@@ -66,7 +73,7 @@ class Task(LightningModule):
             torch.manual_seed(seed)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self.reseed(1, self.current_epoch, batch_idx)
+        self.reseed(1 + 10 * self.global_rank, self.current_epoch, batch_idx)
 
     def on_validation_batch_start(
         self, batch: Any, batch_idx: int, dataloader_idx: int = 0

@@ -30,6 +30,8 @@ def test_the_checkpoint_alone_repeats_the_figure(finished, best, refused):
     cli.evaluate(["checkpoint=copy.ckpt", "output_dir=out"])
     wanted = json.loads((finished / "metrics.json").read_text())
     metrics = json.loads(Path("out/metrics.json").read_text())
+    assert metrics["cost/energy_uj"] > 0
+    metrics = {key: value for key, value in metrics.items() if not key.startswith("cost/")}
     assert metrics == {key: value for key, value in wanted.items() if key.startswith("test/")}
     rows = list(csv.DictReader(Path("out/predictions.csv").read_text().splitlines()))
     assert sum(row["prediction"] == row["label"] for row in rows) / 359 == wanted["test/accuracy"]

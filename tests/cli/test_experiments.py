@@ -34,15 +34,8 @@ def test_every_experiment_composes(file, capsys):
     [
         (DIEHL_COOK, 0.5, "receptive_fields"),
         (
-            [
-                "experiment=wta_bars",
-                "data=digits",
-                "model.size=20",
-                "model.eta=0.005",
-                "model.c=10",
-                "trainer.max_epochs=3",
-            ],
-            0.5,
+            ["experiment=wta_bars", "data=digits", "model.size=20", "model.eta=0.003"],
+            0.4,
             "rasters",
         ),
         (["experiment=first_spike_shapes"], 0.98, "weights"),

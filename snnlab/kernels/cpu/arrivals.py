@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from snnlab.kernels.cpu.simd import prefetch
 from snnlab.kernels.cpu.threads import compiled, inlined, share, threaded
 
 TOLERANCE = 1e-9  # ms within which arrivals are simultaneous; also the share a threshold may lack
@@ -23,16 +24,16 @@ NEURON = np.dtype(
 )
 ARRIVAL = np.dtype([("time", "f8"), ("weight", "f8"), ("neuron", "i8")])
 # A spike on its way: when it next arrives, when it was sent, and its synapses still to come.
-FLIGHT = np.dtype([("due", "f8"), ("sent", "f8"), ("next", "i8"), ("end", "i8"), ("stop", "i8")])
+FLIGHT = np.dtype([("due", "f8"), ("sent", "f8"), ("next", "i8"), ("end", "i8")])
 CARRIED, REPORTED, SUMMED = range(3)
 
 
 class Work(NamedTuple):
     """A row for each thread."""
 
-    loose: ndarray  # arrivals as they are gathered. It starts with those carried over
-    sorted: ndarray  # then, in its place, the spikes and recorded potentials, as weights
-    touched: ndarray
+    arrivals: ndarray  # starts with those carried over from the window before
+    reports: ndarray  # of spikes and of recorded neurons, with the potential as the weight
+    scratch: ndarray
     tallies: ndarray  # CARRIED, REPORTED and SUMMED
 
 
@@ -65,25 +66,6 @@ def _sort(arrivals: ndarray, begin: int, end: int) -> None:
 
 
 @inlined
-def _spread(arrivals: ndarray, spare: ndarray, first: ndarray) -> None:
-    """Bring many arrivals nearly into order, by dealing them into buckets of time."""
-    low, high, buckets = np.inf, 0.0, len(arrivals) // 2
-    for k, own in enumerate(arrivals):
-        low, high, spare[k] = min(low, own.time), max(high, own.time), own
-    scale = (buckets - 1) / (high - low) if high > low else 0.0
-    for bucket in range(buckets + 1):
-        first[bucket] = 0
-    for own in spare:
-        first[int((own.time - low) * scale) + 1] += 1
-    for bucket in range(buckets):
-        first[bucket + 1] += first[bucket]
-    for own in spare:
-        bucket = int((own.time - low) * scale)
-        arrivals[first[bucket]] = own
-        first[bucket] += 1
-
-
-@inlined
 def _kept(x: float) -> float:
     """`exp(-x)`. For small x, its series is exact to the last bit or two, and far faster."""
     if not x < 0.125:
@@ -94,86 +76,152 @@ def _kept(x: float) -> float:
     return 1 + (square * even - x * odd)
 
 
+@inlined
+def _gather(
+    flights: ndarray,
+    w: Any,
+    limit: float,
+    low: int,
+    high: int,
+    out: ndarray,
+    total: Any,
+    stops: ndarray,
+) -> Any:
+    """Append the arrivals up to `limit` at neurons `low` to `high`, and note where each flight stops."""
+    post, weight, delay = w
+    for f in range(len(flights)):
+        ahead = flights[np.uint64(min(f + 4, len(flights) - 1))].next
+        for line in range(0, 32, 8):
+            prefetch(delay, ahead + line)
+            prefetch(weight, ahead + line)
+            prefetch(post, ahead + line)
+        sent, k, end = flights[f].sent, np.uint64(flights[f].next), np.uint64(flights[f].end)
+        while k < end and sent + delay[k] <= limit:
+            _move(out[total], sent + delay[k], weight[k], post[k])
+            total += np.uint64(
+                (low <= post[k]) & (post[k] < high)
+            )  # a branch would be mispredicted
+            k += np.uint64(1)
+        if len(stops):
+            stops[f] = k
+    return total
+
+
+@inlined
+def _order(
+    arrivals: ndarray, spare: ndarray, start: float, span: float, counts: ndarray, scratch: ndarray
+) -> None:
+    """Sort by neuron, time and weight: deal into buckets of time, then by neuron, then mend the rest."""
+    total, buckets = len(arrivals), len(arrivals) // 16 + 1
+    first, touched, scale, distinct = (
+        scratch[: buckets + 2],
+        scratch[buckets + 2 :],
+        buckets / span,
+        np.uint64(0),
+    )
+    for bucket in range(len(first)):
+        first[bucket] = 0
+    for own in arrivals:
+        first[np.uint64(min(int((own.time - start) * scale), buckets) + 1)] += 1
+        touched[distinct] = own.neuron
+        distinct += np.uint64(counts[np.uint64(own.neuron)] == 0)
+        counts[np.uint64(own.neuron)] += 1
+    for bucket in range(buckets):
+        first[bucket + 1] += first[bucket]
+    filled = 0
+    for k in range(distinct):
+        counts[np.uint64(touched[k])], filled = filled, filled + counts[np.uint64(touched[k])]
+    for own in arrivals:
+        place = np.uint64(min(int((own.time - start) * scale), buckets))
+        _move(spare[np.uint64(first[place])], own.time, own.weight, own.neuron)
+        first[place] += 1
+    for own in spare[:total]:
+        _move(arrivals[np.uint64(counts[np.uint64(own.neuron)])], own.time, own.weight, own.neuron)
+        counts[np.uint64(own.neuron)] += 1
+    k = 1
+    while k < total:
+        before, own = arrivals[np.uint64(k - 1)], arrivals[np.uint64(k)]
+        if (before.neuron == own.neuron) & _later(before, own.time, own.weight):
+            begin, k = k, counts[own.neuron]
+            while begin and arrivals[begin - 1].neuron == own.neuron:
+                begin -= 1
+            _sort(arrivals, begin, k)
+        k += 1
+    for k in range(distinct):
+        counts[np.uint64(touched[k])] = 0
+
+
 @threaded
 def deliver(
     part: int,
     parts: int,
     flights: ndarray,
+    stops: ndarray,
     post: ndarray,
     weight: ndarray,
     delay: ndarray,
+    start: float,
     end: float,
     neurons: ndarray,
     counts: ndarray,
-    all_loose: ndarray,
-    all_sorted: ndarray,
-    all_touched: ndarray,
+    all_arrivals: ndarray,
+    all_reports: ndarray,
+    all_scratch: ndarray,
     tallies: ndarray,
 ) -> None:
-    """Deliver each flight's synapses from `next` to `stop`, and act on the arrivals up to `end`.
-
-    `counts` is all zeros before and after.
-    """
-    loose, ordered, touched = all_loose[part], all_sorted[part], all_touched[part]
-    low, high = share(len(neurons), part, parts)
-    total, distinct, one = np.uint64(tallies[part, CARRIED]), np.uint64(0), np.uint64(1)
-    for flight in flights:
-        sent = flight.sent
-        for k in range(np.uint64(flight.next), np.uint64(flight.stop)):
-            _move(loose[total], sent + delay[k], weight[k], post[k])
-            total += np.uint64(
-                (low <= post[k]) & (post[k] < high)
-            )  # a branch would be mispredicted
-    for k in range(total):
-        n = np.uint64(loose[k].neuron)
-        touched[distinct] = n
-        distinct += np.uint64(counts[n] == 0)
-        counts[n] += 1
-    filled = 0
-    for k in range(distinct):
-        n = np.uint64(touched[k])
-        counts[n], filled = filled, filled + counts[n]
-    for k in range(total):
-        n = np.uint64(loose[k].neuron)
-        _move(ordered[np.uint64(counts[n])], loose[k].time, loose[k].weight, loose[k].neuron)
-        counts[n] += 1
-
+    """Act on the arrivals from `start` to `end`. `counts` is all zeros before and after."""
+    arrivals, reports, (low, high) = (
+        all_arrivals[part],
+        all_reports[part],
+        share(len(neurons), part, parts),
+    )
+    total, noted, one = (
+        np.uint64(tallies[part, CARRIED]),
+        stops[: 0 if part else len(stops)],
+        np.uint64(1),
+    )
+    total = _gather(
+        flights, (post, weight, delay), end + TOLERANCE, low, high, arrivals, total, noted
+    )
+    _order(
+        arrivals[: np.int64(total)],
+        reports,
+        start,
+        end - start + TOLERANCE,
+        counts,
+        all_scratch[part],
+    )
     at, carried, reported = np.uint64(0), 0, 0
-    for target in touched[: np.int64(distinct)]:
-        stop, own = np.uint64(counts[np.uint64(target)]), neurons[np.uint64(target)]
-        counts[np.uint64(target)] = 0
-        if stop - at > 32:
-            mine = slice(np.int64(at), np.int64(stop))
-            _spread(ordered[mine], loose[mine], touched[np.int64(distinct) :])
-        _sort(ordered, np.int64(at), np.int64(stop))
-        potential, last = own.potential, own.time
-        while at < stop:
-            time, summed = ordered[at].time, ordered[at].weight
-            at += one
-            if time > end:  # what is simultaneous with it may not have been gathered yet
-                _move(loose[carried], time, summed, target)
-                carried += 1
-                continue
-            while at < stop and ordered[at].time <= time + TOLERANCE:
-                summed, at = summed + ordered[at].weight, at + one
-            if time < own.free:
-                continue
-            potential = max(potential * _kept((time - last) * own.leak) + summed, own.floor)
-            last, fires = time, potential >= own.threshold
-            if fires or own.recorded:
-                # The sign of the neuron's number tells a spike from a mere record.
-                _move(ordered[reported], time, potential, target if fires else -1 - target)
-                reported += 1
-                if fires:
-                    potential, own.free = 0.0, time + own.refractory - TOLERANCE
-        own.potential, own.time = potential, last
+    while at < total:
+        time, summed, target = arrivals[at].time, arrivals[at].weight, arrivals[at].neuron
+        at += one
+        if time > end:  # what is simultaneous with it may not have been gathered yet
+            _move(arrivals[carried], time, summed, target)
+            carried += 1
+            continue
+        while (
+            (at < total) & (arrivals[at].neuron == target) & (arrivals[at].time <= time + TOLERANCE)
+        ):
+            summed, at = summed + arrivals[at].weight, at + one
+        own = neurons[np.uint64(target)]
+        if time < own.free:
+            continue
+        potential = max(own.potential * _kept((time - own.time) * own.leak) + summed, own.floor)
+        own.potential, own.time, fires = potential, time, potential >= own.threshold
+        if fires or own.recorded:
+            # The sign of the neuron's number tells a spike from a mere record.
+            _move(reports[reported], time, potential, target if fires else -1 - target)
+            reported += 1
+            if fires:
+                own.potential, own.free = 0.0, time + own.refractory - TOLERANCE
     tallies[part, CARRIED], tallies[part, REPORTED] = carried, reported
     tallies[part, SUMMED] += np.int64(total) - carried
 
 
 @compiled
 def new_work(parts: int, capacity: int, tallies: ndarray) -> Work:
-    shape = (parts, capacity + 1)
-    return Work(
-        np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), np.empty(shape, np.int32), tallies
+    shape, scratch = (
+        (parts, capacity + 1),
+        np.empty((parts, capacity + capacity // 16 + 8), np.int32),
     )
+    return Work(np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), scratch, tallies)

@@ -23,8 +23,8 @@ from snnlab.kernels.cpu.arrivals import (
 )
 from snnlab.kernels.cpu.threads import compiled, inlined
 
-_WINDOW = 1 << 15  # arrivals that stay in the second-level cache
-_PER_THREAD = 2048
+_WINDOW = 1 << 18  # the most arrivals at once, unless they are simultaneous or the spikes are many
+_PER_THREAD = 1024
 _deliver_part, _deliver_all = deliver.body, deliver.parallel  # type: ignore[attr-defined]
 
 
@@ -59,8 +59,8 @@ def _pop(heap: ndarray, count: int) -> None:
 
 
 @inlined
-def _reach(flights: ndarray, delay: ndarray, limit: float) -> int:
-    """Set where each flight stops, to arrive by `limit`. Returns the number of arrivals."""
+def _count(flights: ndarray, delay: ndarray, limit: float) -> int:
+    """How many arrivals the flights make by `limit`."""
     total = 0
     for flight in flights:
         low, left = flight.next, flight.end - flight.next
@@ -68,8 +68,7 @@ def _reach(flights: ndarray, delay: ndarray, limit: float) -> int:
             half = left >> 1
             low += half * (flight.sent + delay[np.uint64(low + half - 1)] <= limit)
             left -= half
-        flight.stop = low + (flight.sent + delay[np.uint64(low)] <= limit)
-        total += flight.stop - flight.next
+        total += low + (flight.sent + delay[np.uint64(low)] <= limit) - flight.next
     return total
 
 
@@ -89,11 +88,12 @@ def run(
     heap, flights, reports = np.empty(64, FLIGHT), np.empty(64, FLIGHT), np.empty(64, ARRIVAL)
     counts = np.zeros(len(neurons), np.int64)
     work = new_work(parts, 256, np.zeros((parts, 16), np.int64))  # a cache line or two apart
-    waiting, given, reported, spikes, carried = 0, 0, 0, 0, 0
+    stops = np.empty(64, np.int64)
+    waiting = active = given = reported = spikes = carried = summed = recent = 0
     widest = width = shortest - 4 * TOLERANCE
-    start = end = 0.0
+    end, soonest = 0.0, np.inf
     while spikes <= max_spikes and not interrupted[0]:
-        start = end if carried else heap[0].due if waiting else np.inf
+        start = end if carried else min(soonest, heap[0].due if waiting else np.inf)
         if given < len(stimulus_times) and stimulus_times[given] <= start:
             n, time = stimulus_neurons[given], stimulus_times[given]
             given += 1
@@ -106,53 +106,79 @@ def run(
         if start == np.inf or start > until or (carried and end >= until):
             break
 
-        end, active = min(start + width, until), 0
-        if waiting > len(flights):
-            flights = _grown(flights, waiting)
+        end = min(start + width, until)
+        if waiting + active > len(flights):
+            flights, stops = _grown(flights, waiting + active), _grown(stops, waiting + active)
         while waiting and heap[0].due <= end + TOLERANCE:
             flights[active] = heap[0]
             active, waiting = active + 1, waiting - 1
             _pop(heap, waiting)
-        total = _reach(flights[:active], w.delay, end + TOLERANCE)
-        # With many flights a narrower window would only visit each more often.
-        while total > max(parts * _WINDOW, 8 * active) and width > 8 * TOLERANCE:
+        total = 0  # at most
+        for k in range(active):
+            total += flights[k].end - flights[k].next
+        most = max(_WINDOW, 4 * active)  # a narrower window would only visit each flight more often
+        if total > most:
+            total = _count(flights[:active], w.delay, end + TOLERANCE)
+        while total > most and width > 8 * TOLERANCE:
             width /= 2
             end = min(start + width, until)
-            total = _reach(flights[:active], w.delay, end + TOLERANCE)
-        if 2 * total < max(parts * _WINDOW, 8 * active):
-            width = min(widest, 2 * width)
-        if total + carried >= work.loose.shape[1]:
+            total = _count(flights[:active], w.delay, end + TOLERANCE)
+        if total + carried >= work.arrivals.shape[1]:
             old, work = work, new_work(parts, (total + carried) * 5 // 4, work.tallies)
             for part in range(parts):
                 for k in range(work.tallies[part, CARRIED]):
-                    work.loose[part, k] = old.loose[part, k]
+                    work.arrivals[part, k] = old.arrivals[part, k]
 
-        shared: Any = (flights[:active], w.post, w.weight, w.delay, end, neurons, counts)
-        shared = shared + (work.loose, work.sorted, work.touched, work.tallies)  # noqa: RUF005
-        if parts > 1 and total > parts * _PER_THREAD:
+        shared: Any = (
+            flights[:active],
+            stops,
+            w.post,
+            w.weight,
+            w.delay,
+            start,
+            end,
+            neurons,
+            counts,
+        )
+        shared = shared + (work.arrivals, work.reports, work.scratch, work.tallies)  # noqa: RUF005
+        if parts > 1 and min(total, recent) > parts * _PER_THREAD:
             _deliver_all(parts, *shared)
         else:
             for part in range(parts):
                 _deliver_part(part, parts, *shared)
 
-        carried = news = 0
+        carried, news, recent = 0, 0, -summed
         for part in range(parts):
             carried, news = (
                 carried + work.tallies[part, CARRIED],
                 news + work.tallies[part, REPORTED],
             )
+            recent += work.tallies[part, SUMMED]
+        summed += recent
+        if 2 * recent < most:
+            width = min(widest, 2 * width)
         if waiting + active + news + 2 > len(heap):
             heap = _grown(heap, waiting + active + news + 2)
         if reported + news > len(reports):
             reports = _grown(reports, reported + news)
+        kept, soonest = 0, np.inf
         for k in range(active):
-            own = flights[k]
-            if own.stop < own.end:
-                _push(heap, waiting, own.sent + w.delay[own.stop], own.sent, own.stop, own.end)
-                waiting += 1
+            if stops[k] < flights[k].end:
+                due, sent = flights[k].sent + w.delay[stops[k]], flights[k].sent
+                if due > end + width:
+                    _push(heap, waiting, due, sent, stops[k], flights[k].end)
+                    waiting += 1
+                else:  # it is due in the next window, so it skips the heap
+                    flights[kept].sent, flights[kept].next, flights[kept].end = (
+                        sent,
+                        stops[k],
+                        flights[k].end,
+                    )
+                    kept, soonest = kept + 1, min(soonest, due)
+        active = kept
         for part in range(parts):
             for k in range(work.tallies[part, REPORTED]):
-                reports[reported] = work.sorted[part, k]
+                reports[reported] = work.reports[part, k]
                 n, time = reports[reported].neuron, reports[reported].time
                 reported, spikes = reported + 1, spikes + (n >= 0)
                 if n >= 0 and w.first[n] < w.first[n + 1]:
@@ -160,4 +186,4 @@ def run(
                         heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1]
                     )
                     waiting += 1
-    return reports[:reported], spikes, work.tallies[:, SUMMED].sum(), end
+    return reports[:reported], spikes, summed, end

@@ -91,10 +91,8 @@ def _learn(
             elif s.margin >= 0 or fired - arrival <= 2 * s.tau_plus:
                 up += s.eta_plus * math.exp((arrival - fired) / s.tau_plus)
             arrival += periods[i]
-        if s.margin < 0:
-            change = up * (s.w_max - weight[i]) - down * weight[i]
-        else:
-            change = (up - down) * s.w_max
+        soft = up * (s.w_max - weight[i]) - down * weight[i]
+        change = soft if s.margin < 0 else (up - down) * s.w_max
         weight[i] = min(max(weight[i] + scale * change, 0.0), s.w_max)
 
 

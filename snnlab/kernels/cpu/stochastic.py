@@ -42,7 +42,7 @@ def present(
     # Each EPSP is two exponentials, so their weighted sums decay as they do.
     slow, fast, odds = np.zeros(size), np.zeros(size), np.empty(size)
     x_slow, x_fast, last = np.zeros(active), np.zeros(active), np.full(active, -s.recent_steps)
-    wins, inhibited = np.zeros(size), 0
+    wins, inhibited, floor = np.zeros(size), 0, math.log(s.eta * s.c) if s.eta else 0.0
     for t in range(s.steps):
         for a in trains.sources[trains.first[t] : trains.first[t + 1]]:
             gain = gains[trains.inputs[a]]
@@ -72,13 +72,15 @@ def present(
             for a in range(active):
                 recent = t - last[a] < s.recent_steps
                 own[k, a] += s.eta * (s.c * math.exp(-own[k, a]) - 1 if recent else -1.0)
+                own[k, a] = max(own[k, a], floor)
                 slow[k] += own[k, a] * x_slow[a]
                 fast[k] += own[k, a] * x_fast[a]
             for j in range(size if s.learns_bias else 0):
                 bias[j] += s.eta * (math.exp(-bias[j]) - 1 if j == k else -1.0)
+                bias[j] = max(bias[j], math.log(s.eta))
     for k in range(size if s.eta else 0):
-        for i in range(weight.shape[1]):
-            weight[k, i] -= s.eta * wins[k]
+        for i in range(weight.shape[1] if wins[k] else 0):
+            weight[k, i] = max(weight[k, i] - s.eta * wins[k], floor)
         for a in range(active):
             weight[k, trains.inputs[a]] = own[k, a]
 

@@ -1,0 +1,137 @@
+"""Runs the experiments of results.yaml, and builds docs/results.md from their run folders.
+
+A finished run is reused, and an unfinished one resumed. Delete its folder to run it anew.
+"""
+
+import argparse
+import json
+import shutil
+import statistics
+from pathlib import Path
+
+import yaml
+
+from snnlab import cli
+
+ROOT = Path(__file__).parents[1]
+PLAN = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text())
+INTRODUCTION = """# Results
+
+`python benchmarks/results.py --root DATA [ROW ...]` runs these and writes this page. A row is
+`python train.py` with the overrides shown, for seeds from 0. Accuracy is on the test set, in per
+cent, as the mean and standard deviation where there are several seeds. Settings were chosen on
+validation data. The control is the row without the feature, or with the rule as published.
+
+Times are for a whole run, with validation and testing. They were taken on an Intel Xeon with
+AVX-512, on one thread unless marked, while other work ran, so they are upper bounds. Clean timings
+are in [speed](speed.md), and Charles's networks have their table in [delays](delays.md).
+
+| Overrides | Measured | Published | Target | Control | Time | Also |
+| --- | --- | --- | --- | --- | --- | --- |
+"""
+ALSO = {
+    "test/likelihood_vote_accuracy": "likelihood vote {:.1%}",
+    "ann/test/accuracy": "ANN {:.2%}",
+    "test/steps_4_accuracy": "at 4 steps {:.2%}",
+    "convert/test/accuracy": "conversion alone {:.2%}",
+    "wta/neurons_with_one_range": "{:.0f} neurons with one range",
+    "wta/cross_follows_prior": "the cross follows the prior in {:.0%}",
+    "wta/cross_follows_silent_prior": "with it silent in {:.0%}",
+}
+
+
+def folders(name: str, outputs: Path) -> list[Path]:
+    return [outputs / name / str(seed) for seed in range(PLAN[name].get("seeds", 1))]
+
+
+def run(name: str, outputs: Path, root: str) -> None:
+    for folder in folders(name, outputs):
+        last = folder / "checkpoints" / "last.ckpt"
+        if (folder / "metrics.json").exists():
+            continue
+        if last.exists():
+            cli.train([f"resume={last}"])
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+            cli.train(
+                [
+                    *PLAN[name]["run"].split(),
+                    f"seed={folder.name}",
+                    f"data.root={root}",
+                    f"output_dir={folder}",
+                ]
+            )
+
+
+def finished(name: str, outputs: Path) -> list[dict]:
+    files = (folder / "metrics.json" for folder in folders(name, outputs))
+    return [json.loads(file.read_text()) for file in files if file.exists()]
+
+
+def accuracy(runs: list[dict]) -> str:
+    scores = [100 * metrics["test/accuracy"] for metrics in runs]
+    spread = f" ± {statistics.stdev(scores):.2f} ({len(scores)})" if len(scores) > 1 else ""
+    return f"{statistics.mean(scores):.2f}{spread}" if scores else "not run"
+
+
+def row(name: str, outputs: Path) -> str:
+    entry, runs = PLAN[name], finished(name, outputs)
+    cells = [
+        f"`{entry['run']}`",
+        accuracy(runs),
+        entry.get("published", ""),
+        entry.get("target", ""),
+    ]
+    cells.append(accuracy(finished(entry["control"], outputs)) if "control" in entry else "")
+    if runs:
+        means = {
+            key: statistics.mean(metrics[key] for metrics in runs)
+            for key in runs[0]
+            if all(key in m for m in runs)
+        }
+        if 100 * means["test/accuracy"] < entry.get("target", 0):
+            cells[3] = f"**{cells[3]}, missed**"
+        time = (
+            f"{means['seconds']:.0f} s"
+            if means["seconds"] < 120
+            else f"{means['seconds'] / 60:.0f} min"
+        )
+        cells.append(
+            time + (f", {means['threads']:.0f} threads" if means.get("threads", 1) > 1 else "")
+        )
+        cells.append(
+            "; ".join(text.format(means[key]) for key, text in ALSO.items() if key in means)
+        )
+    return f"| {' | '.join(map(str, cells + [''] * (7 - len(cells))))} |\n"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help="names from results.yaml; all unless given")
+    parser.add_argument("--root", default="data", help="the folder that holds the data sets")
+    parser.add_argument("--outputs", type=Path, default=ROOT / "outputs" / "results")
+    parser.add_argument("--page-only", action="store_true", help="run nothing")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(PLAN):
+        parser.error(f"there is no row {min(unknown)}. Choose from {', '.join(PLAN)}.")
+    for name in [] if options.page_only else options.rows or PLAN:
+        run(name, options.outputs, options.root)
+    page = ROOT / "docs" / "results.md"
+    # A row that has no run folder here keeps the figures that the page has for it.
+    old = (
+        {
+            line.split("|")[1].strip(): line
+            for line in page.read_text("utf-8").splitlines(True)
+            if line.startswith("| `")
+        }
+        if page.exists()
+        else {}
+    )
+    rows = (
+        row(name, options.outputs)
+        if finished(name, options.outputs)
+        else old.get(f"`{entry['run']}`", row(name, options.outputs))
+        for name, entry in PLAN.items()
+    )
+    page.write_text(INTRODUCTION + "".join(rows), "utf-8")
+    print(page)

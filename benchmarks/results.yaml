@@ -1,0 +1,41 @@
+# What results.py runs. A row is its overrides, its seeds, and the figures to compare with, in per
+# cent: `published` is the paper's, and `target` is what the row must reach. `control` names a row.
+digits: {run: experiment=digits, seeds: 3, target: 97.0}
+mnist_mlp: {run: experiment=mnist_mlp, published: 98.9, target: 98.6}
+mnist_conv: {run: experiment=mnist_conv, published: 99.6, target: 99.4}
+fashion_conv: {run: experiment=fashion_conv, published: 93.9, target: 92.0}
+nmnist: {run: experiment=nmnist, target: 85.0}
+mnist_conductance: {run: experiment=mnist_conductance, target: 97.5}
+
+diehl_cook_100: {run: experiment=diehl_cook_100, seeds: 3, published: 82.9, target: 82.9}
+diehl_cook_400: {run: experiment=diehl_cook_400, seeds: 3, published: 87.0, target: 87.0, control: diehl_cook_400_untrained}
+diehl_cook_400_power_law: {run: experiment=diehl_cook_400 model/rule=power_law}
+diehl_cook_400_exponential: {run: experiment=diehl_cook_400 model/rule=exponential}
+diehl_cook_400_pre_post: {run: experiment=diehl_cook_400 model/rule=pre_post}
+diehl_cook_400_untrained: {run: experiment=diehl_cook_400 trainer.max_epochs=0 data.train_samples=10000}
+diehl_cook_1600: {run: experiment=diehl_cook_1600, published: 91.9, target: 91.9}
+diehl_cook_6400: {run: experiment=diehl_cook_6400, published: 95.0, target: 95.0}
+wta_bars: {run: experiment=wta_bars}
+wta_bars_adaptive: {run: experiment=wta_bars_adaptive}
+wta_prior: {run: experiment=wta_prior}
+wta_prior_adaptive: {run: experiment=wta_prior_adaptive}
+wta_mnist: {run: experiment=wta_bars data=mnist data.train_samples=4000 data.validation=0.02}
+
+fsdd_delays: {run: experiment=fsdd_delays, target: 98.5}
+fsdd_new_speaker: {run: experiment=fsdd_delays data.test_speaker=george, seeds: 3, control: fsdd_new_speaker_none}
+fsdd_new_speaker_fixed: {run: experiment=fsdd_delays data.test_speaker=george model.delays=fixed, seeds: 3}
+fsdd_new_speaker_none: {run: experiment=fsdd_delays data.test_speaker=george model.delays=none, seeds: 3}
+timing_delays: {run: experiment=timing_delays, target: 95.0, control: timing_none}
+timing_none: {run: experiment=timing_delays model.delays=none}
+
+convert_mlp: {run: experiment=convert_mlp, published: 98.6, target: 98.6}
+convert_conv: {run: experiment=convert_conv, published: 99.1, target: 99.1}
+convert_residual: {run: experiment=convert_residual}
+diet_snn: {run: experiment=diet_snn, target: 99.2}
+
+first_spike_latency: {run: experiment=first_spike_latency, seeds: 3, target: 90.0, control: first_spike_latency_published}
+first_spike_latency_published: {run: experiment=first_spike_latency_published}
+first_spike_rate: {run: experiment=first_spike_rate, seeds: 3, target: 97.0, control: first_spike_rate_published}
+first_spike_rate_published: {run: experiment=first_spike_rate_published}
+first_spike_shapes: {run: experiment=first_spike_shapes, control: first_spike_shapes_published}
+first_spike_shapes_published: {run: experiment=first_spike_shapes_published}

@@ -1,0 +1,10 @@
+defaults:
+  - _common
+  - _self_
+  - override /model/encoder@_global_.model.encoder: frames
+
+_target_: snnlab.data.EventFolder
+path: ???
+test: 0.2  # the share held out, if there is no test folder
+cache: null  # ~/.cache/snnlab unless given
+steps: ${model.steps}

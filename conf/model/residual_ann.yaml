@@ -1,0 +1,2 @@
+_target_: snnlab.models.residual_ann
+channels: [16, 32]

@@ -1,0 +1,119 @@
+"""What running a clocked network would cost on hardware that acts on spikes."""
+
+import collections
+import functools
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch import nn as tnn
+
+from snnlab import nn
+from snnlab.analysis.activity import short_name
+
+ACCUMULATE_PJ, MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
+ASSUMPTIONS = (
+    "0.9 pJ an accumulate and 4.6 pJ a multiply-accumulate (32-bit floats at 45 nm, Horowitz 2014). "
+    "Memory access, biases, pooling and neuron updates are not counted."
+)
+_WEIGHTED = (tnn.Linear, tnn.Conv1d, tnn.Conv2d, nn.DelayedLinear)
+_MEANS = (tnn.AvgPool1d, tnn.AvgPool2d, tnn.AdaptiveAvgPool1d, tnn.AdaptiveAvgPool2d)
+
+
+def _reached(layer: Any, counts: Tensor) -> float:
+    """How many synapses the events in `counts`, of one sample's shape, reach. Padding has none."""
+    if not isinstance(layer, tnn.Conv1d | tnn.Conv2d):
+        return float(counts.sum()) * layer.out_features
+    ones = counts.new_ones(layer.groups, *layer.weight.shape[1:])
+    per_group = layer._conv_forward(counts[None], ones, None)
+    return float(per_group.sum()) * layer.out_channels / layer.groups
+
+
+class Cost:
+    """Counts operations within `with Cost(model) as cost:`. Then read `cost.per_sample(samples)`.
+
+    A spike costs an accumulate for each synapse that it reaches, also through average pooling. An
+    analogue input costs a multiply-accumulate for each, every time that it is used: so once for
+    a still image. The ANN is the same layers, run once on analogue input.
+    """
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self._model, self._hooks = model, []  # type: ignore[var-annotated]
+        self._totals: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+        self._once: dict[str, float] = {}
+        self._areas = {1}
+
+    def __enter__(self) -> Self:
+        for name, part in self._model.named_modules():
+            if isinstance(part, (*_WEIGHTED, *_MEANS)) or (
+                isinstance(part, nn.Neuron) and part.fires
+            ):
+                self._hooks.append(
+                    part.register_forward_hook(functools.partial(self._count, short_name(name)))
+                )
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()
+
+    @torch.no_grad()
+    def _count(self, name: str, layer: Any, inputs: Any, output: Tensor) -> None:
+        x = inputs[0]
+        if isinstance(layer, nn.Neuron):
+            self._totals[name]["spikes"] += (spikes := int(output.count_nonzero()))
+            if (weight := getattr(layer, "recurrent_weight", None)) is not None:
+                self._totals[name]["accumulates"] += spikes * len(weight)
+        elif isinstance(layer, _MEANS):
+            dims = int(type(layer).__name__[-2])
+            window = getattr(layer, "kernel_size", x[0].numel() // output[0].numel())
+            window = (
+                [window] * (dims if hasattr(layer, "kernel_size") else 1)
+                if isinstance(window, int)
+                else window
+            )
+            self._areas |= {area * math.prod(window) for area in self._areas if area == 1}
+        else:
+            rows = x.flatten(0, 1) if isinstance(layer, nn.DelayedLinear) else x
+            self._once[name] = _reached(layer, torch.ones_like(rows[0], dtype=torch.float64))
+            # Spikes show as whole numbers, or after average pooling as whole numbers of a share.
+            for area in sorted(self._areas):
+                events = rows * area
+                if events.min() >= 0 and (events - events.round()).abs_().max() < 1e-3:
+                    self._totals[name]["accumulates"] += round(
+                        _reached(layer, events.sum(0).double().round())
+                    )
+                    return
+            self._totals[name]["multiply_accumulates"] += round(self._once[name] * len(rows))
+
+    def per_sample(self, samples: int) -> dict[str, float]:
+        """Totals, the energy in microjoules beside the ANN's, and each layer's counts as "KIND/LAYER"."""
+        result = dict.fromkeys(("spikes", "accumulates", "multiply_accumulates"), 0.0)
+        layers = {}
+        for name, counts in self._totals.items():
+            for kind, count in counts.items():
+                layers[f"{kind}/{name}"] = count / samples
+                result[kind] += count / samples
+        picojoules = (
+            ACCUMULATE_PJ * result["accumulates"]
+            + MULTIPLY_ACCUMULATE_PJ * result["multiply_accumulates"]
+        )
+        ann = sum(self._once.values())
+        result |= {"energy_uj": picojoules / 1e6, "ann_multiply_accumulates": ann}
+        return result | {"ann_energy_uj": MULTIPLY_ACCUMULATE_PJ * ann / 1e6} | layers
+
+
+@torch.no_grad()
+def count_operations(
+    model: torch.nn.Module, batch: Tensor, samples: int | None = None
+) -> dict[str, float]:
+    """`Cost.per_sample` for one call in `eval()` mode. Give `samples` if the input is time first."""
+    modes = [(part, part.training) for part in model.modules()]
+    try:
+        with Cost(model.eval()) as cost:
+            model(batch)
+    finally:
+        for part, training in modes:
+            part.training = training
+    return cost.per_sample(samples or len(batch))

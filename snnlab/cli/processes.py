@@ -1,0 +1,94 @@
+"""Training in several processes: those that torchrun or SLURM has started, or our own."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from lightning.fabric.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+
+def rank() -> int:
+    return (
+        int(os.environ.get("RANK") or os.environ.get("SLURM_PROCID") or 0)
+        if started_for_us()
+        else 0
+    )
+
+
+def started_for_us() -> bool:
+    return "LOCAL_RANK" in os.environ or (
+        SLURMEnvironment.detect() and os.environ["SLURM_NTASKS"] != "1"
+    )
+
+
+def from_torchrun() -> dict[str, int]:
+    """The trainer settings that torchrun has already decided."""
+    if "LOCAL_WORLD_SIZE" not in os.environ:
+        return {}
+    devices = int(os.environ["LOCAL_WORLD_SIZE"])
+    return {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}
+
+
+class Parallel(DDPStrategy):
+    """DDP refuses a model with no gradients. Such a task shares what it learns by itself."""
+
+    def configure_ddp(self) -> None:
+        if self.lightning_module is not None and self.lightning_module.automatic_optimization:
+            super().configure_ddp()
+
+
+@contextlib.contextmanager
+def team(size: int, job: dict[str, Any]) -> Iterator[None]:
+    """Be the first of `size` processes. Lightning would start the others by running the command again.
+
+    That would claim a second run folder, and repeat a whole sweep. So they are handed `job` instead.
+    """
+    if size == 1 or started_for_us():
+        yield
+        return
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    threads = torch.get_num_threads()
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(size),
+        "NODE_RANK": "0",
+    }
+    shared |= {
+        "OMP_NUM_THREADS": str(max(1, threads // size)),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, shared, LOCAL_RANK="0", RANK="0"),
+    ):
+        torch.save(job, path := Path(folder, "job"))
+        command = [sys.executable, "-c", "from snnlab.cli.training import join; join()", str(path)]
+        ranks = ({"LOCAL_RANK": str(n), "RANK": str(n)} for n in range(1, size))
+        others = [
+            subprocess.Popen(command, env=os.environ | own, stdout=subprocess.DEVNULL)
+            for own in ranks
+        ]
+        torch.set_num_threads(max(1, threads // size))
+        try:
+            yield
+            for other in others:
+                other.wait()
+        finally:
+            for other in others:
+                other.kill()
+                other.wait()
+            if torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()
+            torch.set_num_threads(threads)

@@ -1,0 +1,116 @@
+"""Trains one stage, and tests it."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from snnlab.cli import arguments, checkpoint, experiment, trainers
+from snnlab.cli.arguments import Config
+from snnlab.cli.checkpoint import Record
+from snnlab.cli.evaluation import measure
+from snnlab.cli.messages import Stopped, log
+from snnlab.cli.saving import Saver, Signalled
+from snnlab.data import DataModule
+from snnlab.errors import InputError
+from snnlab.tasks import Task
+from snnlab.tasks.monitor import Monitor, confusion_figure
+from snnlab.tasks.progress import Diverged, Progress, batches_done
+
+Source = tuple[Path, dict[str, Any]] | None  # the checkpoint to go on from, and its contents
+
+
+def fit(
+    record: Record,
+    data: DataModule,
+    task: Task,
+    where: Path,
+    source: Source,
+) -> dict[str, float]:
+    """Train one stage, leave its best weights in `task`, and test them."""
+    stages = experiment.stages_of(record.config)
+    name, _, settings = stages[record.stage]
+    settings = settings | task.trainer_settings
+    if not data.size("val"):
+        if settings.get("patience") is not None:
+            raise InputError("trainer.patience needs validation data. Raise data.validation.")
+        settings = settings | {"limit_val_batches": 0}
+    version = name if len(stages) > 1 else ""
+    logger = TensorBoardLogger(where, "tensorboard", version, default_hp_metric=False)
+    progress, saver = Progress(), Saver(where, record, settings["checkpoint_seconds"])
+    if source is not None and _stopped_early(source[1], settings):
+        settings = settings | {"max_epochs": source[1]["epoch"] + 1}
+    trainer = trainers.for_training(settings, [progress, Monitor(), saver], logger)
+    data.order_seed = task.seed
+    _describe(task, trainer)
+    try:
+        trainer.fit(task, datamodule=data, ckpt_path=source and source[0], weights_only=True)
+    except Diverged as error:
+        kept = (
+            f"{saver.last} is the last good state" if saver.last.exists() else "nothing was saved"
+        )
+        raise Stopped(
+            f"Error: {error} in epoch {trainer.current_epoch + 1}; {kept}.\n"
+            "Lower the learning rate, set trainer.gradient_clip_val, or check the data."
+        ) from error
+    except Signalled as error:
+        command = shlex.join([sys.argv[0], f"resume={saver.last}"])
+        command = f"python {command}" if sys.argv[0].endswith(".py") else command
+        advice = f" To go on:\n{command}" if saver.last.exists() else ""
+        raise Stopped(f"Stopped.{advice}", status=128 + error.args[0]) from error
+    except lightning.fabric.utilities.exceptions.MisconfigurationException as error:
+        raise InputError(f"In trainer: {error}") from error
+
+    if not saver.saved and (source is None or trainer.strategy.broadcast(not saver.last.exists())):
+        trainer.save_checkpoint(saver.last, weights_only=False)
+    if saver.best_weights:
+        task.load_state_dict(saver.best_weights)
+    with torch.no_grad():
+        task.to(trainer.strategy.root_device).eval().finish(data, bool(saver.best_weights))
+    task.cpu().train()
+    if not trainer.is_global_zero:
+        return {}
+    checkpoint.save({"state_dict": task.state_dict(), "snnlab": record.entry()}, saver.best)
+
+    labels, answers, metrics = measure(task, data, settings)
+    metrics = saver.best_metrics | metrics | {"train/epochs": trainer.current_epoch}
+    metrics |= progress.totals
+    metrics["train/samples_per_second"] = progress.samples_per_second
+    step = batches_done(trainer)
+    figure = confusion_figure(labels, answers, data.classes)
+    logger.experiment.add_figure("test/confusion", figure, step, close=False)
+    shown = {k: v for k, v in arguments.flatten(record.config) if not k.endswith("_partial_")}
+    headline: dict[str, float] = {
+        key: metrics[key] for key in ("val/accuracy", "test/accuracy") if key in metrics
+    }
+    logger.log_hyperparams(shown, headline, step)
+    logger.finalize("success")
+    return metrics
+
+
+def _stopped_early(stored: dict[str, Any], settings: Config) -> bool:
+    waits = [state.get("wait_count", 0) for state in stored["callbacks"].values()]
+    return settings.get("patience") is not None and max(waits) >= settings["patience"]
+
+
+def _kernels(module: Any, device: torch.device, dtype: torch.dtype) -> set[str]:
+    if callable(getattr(module, "kernel", None)):
+        return {module.kernel(device, dtype)}
+    return {name for part in module.children() for name in _kernels(part, device, dtype)}
+
+
+def _describe(task: Task, trainer: lightning.Trainer) -> None:
+    device = trainer.strategy.root_device
+    dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+    kernels = _kernels(task.model, device, dtype)
+    log.info(
+        "%s parameters on %s%s; kernel: %s",
+        f"{sum(parameter.numel() for parameter in task.parameters()):,}",
+        device.type,
+        f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else "",
+        ", ".join(sorted(kernels)) or "torch",
+    )

@@ -1,0 +1,117 @@
+"""Chooses the activation that each ReLU's neurons give at their highest rate."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import nn as tnn
+
+from snnlab.convert.lowering import INPUT, WEIGHTED, Plan, Step
+from snnlab.convert.parts import Add, Affine
+from snnlab.errors import InputError
+
+_BLOCK = 64  # samples at a time
+_BINS, _PER_OCTAVE = 2048, 32  # a histogram of logarithms, from 2^-32 to 2^32
+
+
+def batches_of(calibration: Any, like: Tensor | None) -> Iterator[Tensor]:
+    """Small batches, from a tensor, or from a loader of inputs or of `(inputs, labels)`."""
+    found = False
+    for batch in [calibration] if hasattr(calibration, "shape") else calibration or ():
+        batch = batch[0] if isinstance(batch, tuple | list) and batch else batch
+        if not hasattr(batch, "shape") or len(batch.shape) < 2:
+            raise InputError(
+                "Calibration data must be a batch, [B, ...], or a loader of such batches."
+            )
+        batch = torch.as_tensor(batch).detach()
+        if not batch.isfinite().all():
+            raise InputError("The calibration data holds NaN or infinity. Remove those samples.")
+        if batch.numel():
+            found = True
+            yield from batch.to(torch.empty(0) if like is None else like).split(_BLOCK)
+    if not found:
+        raise InputError("The calibration data is empty. Give some hundreds of training samples.")
+
+
+class Histogram:
+    """Of the positive values in each channel of `[B, C, ...]`, in a fixed amount of memory."""
+
+    def __init__(self) -> None:
+        self.counts: Any = 0
+        self.top: Any = None
+
+    def add(self, values: Tensor) -> None:
+        rows = values.float().reshape(*values.shape[:2], -1)
+        top = rows.amax((0, 2)).relu()
+        self.top = top if self.top is None else torch.maximum(self.top, top)
+        bins = (
+            rows.clamp(min=2.0**-40)
+            .log2_()
+            .mul_(_PER_OCTAVE)
+            .add_(_BINS // 2)
+            .clamp_(0, _BINS - 1)
+            .long()
+        )
+        bins += torch.arange(len(top), device=top.device)[:, None] * _BINS
+        counts = bins.flatten().bincount(minlength=len(top) * _BINS).view(-1, _BINS)
+        self.counts = self.counts + counts[:, 1:]  # the first bin has the zeros
+
+    def level(self, percentile: float, per_channel: bool) -> Tensor:
+        """The percentile, to within 2 %, or the exact maximum for 100."""
+        counts, top = (
+            (self.counts, self.top)
+            if per_channel
+            else (self.counts.sum(0)[None], self.top.max()[None])
+        )
+        below = (counts.cumsum(1) < counts.sum(1, keepdim=True) * (percentile / 100)).sum(1)
+        return torch.minimum(2 ** ((below + 2 - _BINS // 2) / _PER_OCTAVE), top)
+
+
+def from_data(
+    plan: Plan, batches: Iterator[Tensor], percentile: float, per_channel: bool
+) -> dict[str, Tensor]:
+    histograms: dict[str, Histogram] = {}
+
+    def seen(step: Step, activations: Tensor) -> None:
+        histograms.setdefault(step.name, Histogram()).add(activations)
+
+    for batch in batches:
+        plan.run(batch, seen)
+    return {
+        name: histogram.level(percentile, per_channel) for name, histogram in histograms.items()
+    }
+
+
+def from_weights(plan: Plan, batches: Iterator[Tensor], per_channel: bool) -> dict[str, Tensor]:
+    """The largest activations possible for inputs within the data's range, by interval arithmetic."""
+    low, high, x = 0.0, 0.0, None
+    for x in batches:
+        low, high = min(low, float(x.min())), max(high, float(x.max()))
+    assert x is not None
+    bounds, levels = {INPUT: (torch.full_like(x[:1], low), torch.full_like(x[:1], high))}, {}
+    for name, module, inputs, _ in plan.steps:
+        lows, highs = zip(*(bounds[source] for source in inputs), strict=True)
+        if isinstance(module, (*WEIGHTED, Affine)):
+            sizes = {
+                key: value.abs() * (key in ("weight", "scale"))
+                for key, value in module.state_dict().items()
+            }
+            middle = module((lows[0] + highs[0]) / 2)
+            reach = torch.func.functional_call(module, sizes, (highs[0] - lows[0]) / 2)
+            bounds[name] = middle - reach, middle + reach
+        elif isinstance(module, Add) and module.factor < 0:
+            bounds[name] = module(lows[0], highs[1]), module(highs[0], lows[1])
+        else:  # the rest never fall as their input rises
+            bounds[name] = module(*lows), module(*highs)
+        if isinstance(module, tnn.ReLU):
+            top = bounds[name][1].reshape(bounds[name][1].shape[1], -1).amax(1)
+            levels[name] = top if per_channel else top.max()[None]
+    return levels
+
+
+def usable(level: Tensor) -> Tensor:
+    """A channel that was never active takes its layer's highest level, so that nothing is divided by 0."""
+    return torch.where(level > 0, level, torch.where(level.max() > 0, level.max(), 1)).clamp(
+        max=1e30
+    )

@@ -1,0 +1,97 @@
+"""The spiking network that conversion gives."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors, nn
+from snnlab.convert.lowering import INPUT
+from snnlab.convert.parts import Add, Concatenate, Primed
+from snnlab.nn.layer import widened
+from snnlab.nn.sequential import over_time
+from snnlab.nn.still import held_frame, hold
+
+_VALUES = 1 << 22  # of the widest layer that inference holds at once on a CPU: 16 MB
+_GPU_VALUES = 1 << 27
+_SPAN = 8  # steps at a time
+
+
+class Converted(torch.nn.Module):
+    """`snn(x)` gives the ANN's output as estimated in `snn.steps` steps, or `snn(x, steps)` in others.
+
+    It is the mean input of the last layer, which does not fire. `layers` has the parts by name, and
+    `sources` what each reads. Without gradients, a few samples and steps are run at a time, so
+    memory does not grow with either.
+    """
+
+    def __init__(
+        self,
+        layers: dict[str, torch.nn.Module],
+        sources: dict[str, tuple[str, ...]],
+        final: torch.nn.Module,
+        steps: int,
+        poisson: bool,
+        widest: int,
+    ) -> None:
+        super().__init__()
+        self.layers, self.sources, self.final = torch.nn.ModuleDict(layers), sources, final
+        self.steps, self.poisson, self.widest = errors.whole("steps", steps), poisson, widest
+
+    def advance(
+        self, x: Tensor, steps: int, carried: dict[Any, Any], until: str | None = None
+    ) -> Tensor:
+        """The output for more steps, `[steps, B, ...]`; or the input of the layer `until`.
+
+        `carried` starts empty, and takes the state.
+        """
+        values = {INPUT: nn.Poisson(steps, max_rate=1000.0)(x) if self.poisson else hold(x, steps)}
+        last_use = {source: name for name, sources in self.sources.items() for source in sources}
+        for name, layer in self.layers.items():
+            inputs = [values[source] for source in self.sources[name]]
+            if name == until:
+                return inputs[0]
+            frames = [held_frame(sequence) for sequence in inputs]
+            still = all(frame is not None for frame in frames)
+            if isinstance(layer, Primed):
+                values[name] = layer(inputs[0], carried)
+            elif still and name in carried:  # what no neuron precedes is worked out once
+                values[name] = hold(carried[name], steps)
+            elif isinstance(layer, nn.Layer):
+                values[name], carried[layer] = layer.stream(inputs[0], carried.get(layer))
+            elif isinstance(layer, Add | Concatenate):
+                values[name] = hold(layer(*frames), steps) if still else layer(*inputs)
+            else:
+                values[name] = over_time(layer, inputs[0])
+            if still and (frame := held_frame(values[name])) is not None:
+                carried[name] = frame
+            for source in {source for source in self.sources[name] if last_use[source] == name}:
+                del values[source]
+        return values[name]
+
+    def blocks(self, x: Tensor) -> tuple[Tensor, ...]:
+        x = x.to(next(self.layers.parameters(), x.new_empty(0, dtype=torch.float32)).dtype)
+        x = x.contiguous(memory_format=torch.channels_last) if x.dim() == 4 else x
+        return x.split(max(1, (_VALUES if x.is_cpu else _GPU_VALUES) // (self.widest * _SPAN)))
+
+    def estimates(self, x: Tensor, steps: list[int]) -> Tensor:
+        """The outputs after each of these rising numbers of steps, `[len(steps), B, ...]`, from one run."""
+
+        def run(block: Tensor) -> Iterator[Tensor]:
+            carried: dict[Any, Any] = {}
+            total: Any = 0
+            done = 0
+            for wanted in steps:
+                while done < wanted:
+                    span = min(_SPAN, wanted - done)
+                    total, done = (
+                        total + widened(self.advance(block, span, carried)).sum(0),
+                        done + span,
+                    )
+                yield self.final(total / wanted).to(block.dtype)
+
+        return torch.cat([torch.stack(list(run(block))) for block in self.blocks(x)], 1)
+
+    def forward(self, x: Tensor, steps: int | None = None) -> Tensor:
+        return self.estimates(x, [self.steps if steps is None else errors.whole("steps", steps)])[0]

@@ -1,0 +1,113 @@
+"""The small layers that a converted network is made of, beside weights and pooling."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import nn
+from snnlab.nn.layer import widened
+from snnlab.nn.still import held_frame, hold
+
+
+class Affine(torch.nn.Module):
+    """One synapse for each value, and a constant current: `x * scale + shift`."""
+
+    repeatable = True
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, scale: Tensor, shift: Tensor | None = None) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale.detach().clone())
+        self.register_buffer(
+            "shift", scale.new_zeros(()) if shift is None else shift.detach().clone()
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, x, self.scale)
+
+
+class Reshape(torch.nn.Module):
+    repeatable = True
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.shape = shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.reshape(len(x), *self.shape)
+
+
+class Mean(torch.nn.Module):
+    repeatable = True
+
+    def __init__(self, dims: list[int]) -> None:
+        super().__init__()
+        self.dims = dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.mean(self.dims, keepdim=True)
+
+
+class Add(torch.nn.Module):
+    """`a + factor * b`. Like `Concatenate`, it takes batches and sequences alike."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        return a.add(b, alpha=self.factor)
+
+
+class Concatenate(torch.nn.Module):
+    def __init__(self, dim_from_end: int) -> None:
+        super().__init__()
+        self.dim = dim_from_end
+
+    def forward(self, *parts: Tensor) -> Tensor:
+        return torch.cat(parts, self.dim)
+
+
+class RunningMax(nn.Layer):
+    """Max pooling of rates: it pools the running totals, and passes on their increase."""
+
+    def __init__(self, pool: torch.nn.Module) -> None:
+        super().__init__()
+        self.pool = pool
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        if (frame := held_frame(x)) is not None and state is None:
+            return hold(self.pool(frame), len(x)), None
+        (total, before), increases = state or (0, 0), []
+        for step in widened(x):
+            total = step + total
+            pooled = self.pool(total)
+            increases.append(pooled - before)
+            before = pooled
+        out = torch.stack([increase.movedim(1, -1) for increase in increases]).movedim(
+            -1, 2
+        )  # channels last
+        return out.to(x.dtype), (total, before)
+
+
+class Primed(nn.LIF):
+    """Neurons that start at the share `start` of their threshold. A half centres the rounding error."""
+
+    def __init__(self, start: float, **options: Any) -> None:
+        super().__init__(**options)
+        self.start = start
+
+    def initial_state(self, current: Tensor) -> nn.LIFState:
+        state = super().initial_state(current)
+        return state._replace(potential=state.potential + self.start * self.threshold)
+
+    def forward(self, x: Tensor, carried: dict[Any, Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Goes on from `carried[self]`, and leaves the new state there. Hooks see this, unlike `stream`."""
+        carried = {} if carried is None else carried
+        spikes, carried[self] = self.stream(x, carried.get(self))
+        return spikes
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        return super().stream(x, self.initial_state(x.detach()[0]) if state is None else state)

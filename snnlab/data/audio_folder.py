@@ -1,0 +1,47 @@
+"""A user's own sounds."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data.audio import mel_features, opened_sound
+from snnlab.data.folders import Folder
+
+
+class AudioFolder(Folder):
+    """Log-mel frames, `[steps, bands]`, from each sound's onset. See `Folder` for the layout.
+
+    Channels are averaged, and sounds are resampled to `rate` Hz. Frames are `dt` ms apart. Unless it
+    is given, it is chosen so that 19 in 20 training files fit whole; longer ones are cut.
+    """
+
+    suffixes = (".wav", ".flac", ".ogg", ".mp3", ".aiff", ".aif")
+
+    def __init__(
+        self,
+        path: str | Path,
+        steps: int = 50,
+        dt: float | None = None,
+        bands: int = 40,
+        rate: int = 8000,
+        **options: Any,
+    ) -> None:
+        super().__init__(path, **options)
+        self.steps, self.bands = errors.whole("steps", steps), errors.whole("bands", bands)
+        self.dt = None if dt is None else errors.number("dt", dt, above=0)
+        self.rate = errors.whole("rate", rate, 1000)
+
+    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+        lengths = []
+        for file in [] if self.dt else files[:: max(1, len(files) // 500)]:
+            with opened_sound(file) as sound:
+                lengths.append(1000 * sound.frames / sound.samplerate)
+        return {
+            "dt": self.dt or float(max(1, np.ceil(np.quantile(lengths, 0.95) / self.steps - 0.01)))
+        }
+
+    def load(self, files: list[Path]) -> Tensor:
+        return mel_features(files, self.rate, self.bands, self.steps, self.fitted["dt"], self.cache)

@@ -1,0 +1,109 @@
+"""A user's own event-camera recordings."""
+
+import array
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.data import nmnist
+from snnlab.data.cache import cached_rows
+from snnlab.data.folders import Folder
+from snnlab.errors import InputError
+from snnlab.tables import read_numbers
+
+MAX_BYTES, _USUAL_SIDE = 1_000_000_000, 64
+_FIELDS = ("x", "y", "p", "t")
+
+
+def read_recording(path: Path) -> np.ndarray:
+    """The rows x, y, p and t."""
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is over 1 GB. Cut it into samples.")
+    lines = array.array("q")
+    if path.suffix.lower() == ".bin":
+        events = np.stack(nmnist.read_events(path)).astype(float)
+    elif path.suffix.lower() == ".csv":
+        numbers = array.array("d")
+        for line, row in read_numbers(
+            path, ("x", "y", "t", "p"), aliases={"time": "t", "timestamp": "t", "polarity": "p"}
+        ):
+            lines.append(line)
+            numbers.extend(row)
+        events = np.asarray(numbers).reshape(-1, 4).T[[0, 1, 3, 2]]
+    else:
+        try:
+            with path.open("rb") as file:
+                stored = np.load(file, allow_pickle=False)
+                names = {
+                    name.lower(): name
+                    for name in getattr(stored, "files", None) or stored.dtype.names
+                }
+                events = np.stack([stored[names[field]].astype(float).ravel() for field in _FIELDS])
+        except Exception as error:  # the reader raises whatever its input provokes
+            raise InputError(
+                f"{path} is not a NumPy array with the fields x, y, t and p. Save it as one."
+            ) from error
+    places = events[:2]
+    good = np.isfinite(events).all(0) & (
+        (places >= 0) & (places < 2**16) & (places == places.round())
+    ).all(0)
+    good &= np.isin(events[2], (-1, 0, 1))
+    if not good.all():
+        where = f"line {lines[good.argmin()]}" if lines else f"event {good.argmin()}"
+        raise InputError(
+            f"{path}, {where}: x and y must be whole pixels from 0, t finite, and p -1, 0 or 1."
+        )
+    return events
+
+
+class EventFolder(Folder):
+    """Event counts, `[steps, 2, height, width]`. See `Folder` for the layout.
+
+    A file is N-MNIST's `.bin`, a `.npy` or `.npz` with the fields x, y, t and p, or a `.csv` with
+    those columns. A recording is cut into `steps` equal frames from its first event to its last, so
+    the unit of time does not matter. The sensor's size is the largest in the training files, and
+    pixels are merged to bring it down to 64. A count stops at 255.
+    """
+
+    suffixes = (".bin", ".npy", ".npz", ".csv")
+
+    def __init__(self, path: str | Path, steps: int = 10, **options: Any) -> None:
+        super().__init__(path, **options)
+        self.steps = errors.whole("steps", steps)
+
+    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+        corners = cached_rows(
+            files, lambda f: read_recording(f)[:2].max(1, initial=0), ("sensor",), self.cache
+        )
+        width, height = (int(last) + 1 for last in corners.amax(0))
+        merge = math.ceil(max(width, height) / _USUAL_SIDE)
+        return {"merge": merge, "size": [math.ceil(height / merge), math.ceil(width / merge)]}
+
+    def load(self, files: list[Path]) -> Tensor:
+        return cached_rows(
+            files,
+            self._frames,
+            ("events", self.steps, self.fitted["merge"], *self.fitted["size"]),
+            self.cache,
+        )
+
+    def _frames(self, path: Path) -> np.ndarray:
+        (x, y, polarity, time), size, merge = (
+            read_recording(path),
+            self.fitted["size"],
+            self.fitted["merge"],
+        )
+        rows, columns = y // merge, x // merge
+        if (rows >= 2 * size[0]).any() or (columns >= 2 * size[1]).any():
+            raise InputError(
+                f"{path} comes from a far larger sensor than the training files. Scale x and y."
+            )
+        time = time - time.min(initial=np.inf)
+        step = time * (self.steps / (time.max(initial=0) or 1)) + 1e-9
+        # An event just beyond any that the training files had counts at the edge.
+        cells = [index.astype(np.int64) for index in (step, polarity > 0, rows, columns)]
+        return nmnist.count_events(cells, (self.steps, 2, *size))

@@ -1,0 +1,169 @@
+"""Learning by conversion: a trained ANN becomes a spiking network."""
+
+import collections
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from snnlab import convert, errors
+from snnlab.analysis.portrait import panels
+from snnlab.convert.lowering import lower
+from snnlab.data import DataModule
+from snnlab.errors import InputError
+from snnlab.tasks.task import Task
+
+_PANELS, _POINTS = 8, 3000
+
+
+class ConversionTask(Task):
+    """Converts `model` in a single training step. Other options go to `convert.ann_to_snn`.
+
+    Args:
+        samples: How many training samples calibrate it.
+        weights: A file with the ANN's `state_dict`, if no stage before has trained it.
+    """
+
+    def __init__(
+        self, model: Any, samples: int = 1000, weights: str | None = None, **options: Any
+    ) -> None:
+        if not hasattr(model, "input_shape") or isinstance(model, convert.Converted):
+            raise InputError(
+                "Only an ANN can be converted. Use model=ann, residual_ann or own_ann."
+            )
+        # This has the right structure, which is all that opening a checkpoint needs.
+        super().__init__(convert.ann_to_snn(model, torch.rand(2, *model.input_shape), **options))
+        self.ann, self.options, self.weights = model.eval(), options, weights
+        self.samples = errors.whole("samples", samples)
+        self.automatic_optimization = False
+        self.trainer_settings = {
+            "max_epochs": 1,
+            "limit_train_batches": 1,
+            "max_steps": -1,
+            "patience": None,
+        }
+        self.trainer_settings |= {
+            "gradient_clip_val": None,
+            "accumulate_grad_batches": 1,
+            "check_val_every_n_epoch": 1,
+        }
+        self._curves: dict[str, dict[int, float]] = {}
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self.reseed(1)  # alike in every process
+
+    def load_given(self) -> None:
+        if self.weights is None:
+            return
+        path = Path(str(self.weights)).expanduser()
+        if not path.is_file():
+            raise InputError(f"There is no file {path}. Set task.weights to the ANN's state_dict.")
+        try:
+            stored = torch.load(path, map_location="cpu", weights_only=True)
+            stored = dict(
+                next(
+                    (stored[key] for key in ("state_dict", "model_state_dict") if key in stored),
+                    stored,
+                )
+            )
+        except Exception as error:  # the unpickler raises whatever its input provokes
+            raise InputError(
+                f"{path} does not hold plain weights. Write it with torch.save(model.state_dict(), ...)."
+            ) from error
+        for prefix in ("module.", "model."):  # as DataParallel and Lightning add them
+            if stored.keys() != self.ann.state_dict().keys() and all(
+                str(key).startswith(prefix) for key in stored
+            ):
+                stored = {key.removeprefix(prefix): value for key, value in stored.items()}
+        try:
+            self.ann.load_state_dict(stored)
+        except RuntimeError as error:
+            raise InputError(
+                f"{path} does not fit the model: {str(error).splitlines()[1].strip()[:200]}"
+            ) from error
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        batches = self.trainer.datamodule.batches("train", self.samples)  # type: ignore[attr-defined]
+        with torch.autocast(self.device.type, enabled=False):
+            self.model.load_state_dict(
+                convert.ann_to_snn(self.ann, batches, **self.options).state_dict()
+            )
+        self._curves.clear()
+        return {}
+
+    def _curve(self, data: DataModule, split: str) -> dict[int, float]:
+        """Accuracy by the number of steps. That at 0 is the ANN's."""
+        if split not in self._curves:
+            steps = sorted(
+                {*(2**n for n in range(self.model.steps.bit_length())), self.model.steps}
+            )
+            right: Any = 0
+            for index, (inputs, labels) in enumerate(data.batches(split)):
+                self.reseed(3, index)
+                inputs = inputs.to(next(self.ann.parameters()))
+                scores = torch.cat(
+                    [self.ann.eval()(inputs)[None], self.model.estimates(inputs, steps)]
+                )
+                right = right + (scores.argmax(2).cpu() == labels).sum(1)
+            self._curves[split] = {
+                n: count / data.size(split)
+                for n, count in zip([0, *steps], right.tolist(), strict=True)
+            }
+        return self._curves[split]
+
+    def findings(self, data: DataModule) -> dict[str, float]:
+        curve = self._curve(data, "test")
+        return {
+            f"test/steps_{n}_accuracy" if n else "test/ann_accuracy": value
+            for n, value in curve.items()
+        }
+
+    def figures(self, data: DataModule) -> dict[str, Figure]:
+        figures, split = (
+            super().figures(data),
+            "val" if "val" in data.splits and data.size("val") else "test",
+        )
+        split = "test" if "test" in self._curves else split
+        if (data.splits[split].labels[data.splits[split].indices] >= 0).all():
+            curve = dict(self._curve(data, split))
+            figures["accuracy_against_steps"], (ax,) = panels()
+            ax.axhline(100 * curve.pop(0), color="grey", linestyle="--", label="ANN")
+            ax.semilogx(
+                list(curve), [100 * value for value in curve.values()], "o-", label="Converted"
+            )
+            ax.set_xticks(list(curve), list(map(str, curve)))
+            ax.set(xlabel="Steps", ylabel=f"Accuracy on {split} data (%)")
+            ax.minorticks_off()
+            ax.legend()
+
+        inputs = next(iter(data.batches("test", 16)))[0].to(next(self.ann.parameters()))
+        activations, spikes = {}, collections.defaultdict(list)
+        lower(self.ann, inputs[torch.arange(3) % len(inputs)]).run(
+            inputs, lambda step, x: activations.update({step.name: x})
+        )
+        names = list(activations)[:: -(-len(activations) // _PANELS)]
+        hooks = [
+            self.model.layers[name].register_forward_hook(
+                lambda layer, _, out: spikes[layer].append(out.mean(0))
+            )
+            for name in names
+        ]
+        self.model.advance(inputs, self.model.steps, {})
+        figures["rates_against_activations"], axes = panels(len(names))
+        for name, hook, ax in zip(names, hooks, axes, strict=True):
+            hook.remove()
+            layer = self.model.layers[name]
+            pairs = (
+                torch.stack([activations[name] / layer.threshold, spikes[layer][0]])
+                .flatten(1)
+                .float()
+                .cpu()
+            )
+            ax.plot(*pairs[:, torch.randperm(pairs.shape[1])[:_POINTS]], ".", markersize=2)
+            ax.set(xlabel="The ANN's activation, in thresholds", ylabel="Spikes a step", title=name)
+        return figures

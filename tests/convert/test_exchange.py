@@ -1,0 +1,107 @@
+import functools
+import math
+
+import nir
+import pytest
+import snntorch
+import torch
+from snntorch.export_nir import export_to_nir
+from snntorch.import_nir import import_from_nir
+from torch import nn as tnn
+
+from snnlab import convert, nn
+
+ZERO = functools.partial(nn.LIF, reset="zero")
+
+
+def stepwise(network, x):
+    outputs = [network(step) for step in x]
+    return torch.stack([out[0] if isinstance(out, tuple) else out for out in outputs])
+
+
+def test_snntorch_reads_our_export_and_gives_the_same_spikes():
+    ours = nn.Sequential(
+        nn.Linear(8, 12),
+        ZERO(5.0, threshold=0.7),
+        nn.Linear(12, 4, bias=False),
+        ZERO(tau_synapse=2.0),
+    )
+    x = torch.rand(40, 3, 8) * 3
+    nir.write("net.nir", convert.to_nir(ours, (8,)))
+    assert ours(x).any()
+    assert torch.equal(stepwise(import_from_nir(nir.read("net.nir")), x), ours(x))
+
+
+def test_we_read_snntorch_s_export_and_give_the_same_spikes():
+    def options(size):
+        return {
+            "threshold": torch.full((size,), 0.8),
+            "reset_mechanism": "zero",
+            "init_hidden": True,
+        }
+
+    first = snntorch.Leaky(torch.rand(12), **options(12))
+    second = snntorch.Synaptic(torch.full((4,), 0.6), torch.full((4,), 0.9), **options(4))
+    theirs, x = (
+        tnn.Sequential(tnn.Linear(8, 12), first, tnn.Linear(12, 4), second),
+        torch.rand(40, 3, 8) * 3,
+    )
+    ours = convert.from_nir(export_to_nir(theirs, torch.zeros(8)))
+    for neuron in (first, second):
+        neuron.reset_mem()
+    assert ours(x).any()
+    assert torch.equal(ours(x), stepwise(theirs, x))
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.5])
+def test_a_round_trip_through_a_file(dt):
+    layers = [
+        tnn.Conv2d(2, 3, 3, 2, 1),
+        tnn.BatchNorm2d(3),
+        ZERO(dt=0.5, tau_synapse=3.0),
+        tnn.AvgPool2d(2),
+    ]
+    layers += [
+        tnn.Flatten(),
+        tnn.Dropout(),
+        nn.Linear(12, 5),
+        nn.IF(0.3, "zero"),
+        nn.LeakyIntegrator(4.0),
+    ]
+    ours, x = nn.Sequential(*layers), torch.randn(30, 2, 2, 8, 8)
+    ours(x)
+    nir.write("net.nir", convert.to_nir(ours, (2, 8, 8), dt))
+    assert ours.eval()(x).any()
+    torch.testing.assert_close(convert.from_nir("net.nir")(x), ours(x), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("layer", "wanted"),
+    [
+        (nn.LIF(), "reset by subtraction"),
+        (ZERO(refractory=2.0), "refractory"),
+        (ZERO(adaptation=0.1), "adaptive"),
+        (nn.DelayedLinear(4, 4), "DelayedLinear"),
+        (nn.Izhikevich(), "Izhikevich"),
+    ],
+)
+def test_what_nir_cannot_express_is_refused(layer, wanted):
+    with pytest.raises(ValueError, match=f"layer1.*{wanted}"):
+        convert.to_nir(nn.Sequential(nn.Linear(4, 4), layer), (4,))
+
+
+@pytest.mark.parametrize(
+    ("make", "tuned"),
+    [
+        (lambda: snntorch.Leaky(torch.rand(6), 0.7, init_hidden=True), True),
+        (lambda: snntorch.Leaky(1.0, reset_mechanism="zero", init_hidden=True), True),
+        (lambda: snntorch.Synaptic(0.5, math.exp(-0.1), init_hidden=True), True),
+        (lambda: snntorch.Leaky(0.9, reset_delay=False, init_hidden=True), False),
+    ],
+)
+def test_an_snntorch_network_comes_over_with_its_weights(make, tuned):
+    theirs, x = tnn.Sequential(tnn.Linear(5, 6), make()), torch.rand(30, 3, 5) * 3
+    ours = convert.from_snntorch(theirs)
+    assert isinstance(ours[1], nn.LIF) == tuned
+    assert ours(x).any()
+    assert torch.equal(ours(x), stepwise(theirs, x))

@@ -1,0 +1,106 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from PIL import Image
+
+from snnlab.data import AudioFolder, EventFolder, ImageFolder
+from snnlab.errors import InputError
+
+
+def first_sample(kind, save, root, **options):
+    for name in ("train/a", "train/b", "TEST/A"):
+        Path(root, name).mkdir(parents=True)
+        Path(root, name, ".DS_Store").write_bytes(b"\0")
+        Path(root, name, "notes.txt").write_text("stray")
+        save(Path(root, name))
+    data = kind(root, **options)
+    data.setup()
+    inputs, labels = next(iter(data.batches("test")))
+    assert (data.classes, labels.tolist()) == (["a", "b"], [0])
+    return inputs[0]
+
+
+PIXELS = np.arange(24, dtype=np.uint8).reshape(4, 6) * 11
+TURNED = Image.Exif()
+TURNED[274] = 6
+IMAGES = {
+    "grey": lambda f: Image.fromarray(PIXELS).save(f / "x.PNG"),
+    "colour": lambda f: Image.fromarray(PIXELS).convert("RGB").save(f / "x.bmp"),
+    "alpha": lambda f: Image.fromarray(PIXELS).convert("RGBA").save(f / "x.png"),
+    "palette": lambda f: Image.fromarray(PIXELS).convert("P").save(f / "x.gif"),
+    "16-bit": lambda f: Image.fromarray(PIXELS.astype(np.uint16) * 257).save(f / "x.png"),
+    "turned": lambda f: Image.fromarray(np.rot90(PIXELS)).save(f / "x.png", exif=TURNED),
+}
+
+
+@pytest.mark.parametrize("save", IMAGES.values(), ids=IMAGES)
+def test_images_of_any_kind(save):
+    torch.testing.assert_close(
+        first_sample(ImageFolder, save, "d"), torch.tensor(PIXELS)[None] / 255
+    )
+
+
+def test_large_colour_images_are_scaled_down():
+    sample = first_sample(
+        ImageFolder, lambda f: Image.new("RGB", (640, 320), "red").save(f / "x.png"), "d"
+    )
+    assert (sample.shape, sample.mean((1, 2)).tolist()) == ((3, 32, 64), [1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "depth", "channels"),
+    [("x.WAV", 44100, "PCM_24", 2), ("x.flac", 16000, "PCM_16", 1)],
+)
+def test_sounds_of_any_kind(name, rate, depth, channels):
+    def saver(name, rate, depth, channels):
+        t = np.arange(rate // 2) / rate
+        wave = 0.5 * np.sin(2 * np.pi * (300 + 2000 * t) * t)
+        return lambda f: soundfile.write(f / name, np.tile(wave[:, None], channels), rate, depth)
+
+    clean = first_sample(AudioFolder, saver("x.wav", 8000, "FLOAT", 1), "clean")
+    other = first_sample(AudioFolder, saver(name, rate, depth, channels), "d")
+    assert clean.shape == (50, 40)
+    assert (other - clean).abs().mean() < 0.002
+
+
+EVENTS = np.array(
+    [(1, 2, 1000, 1), (0, 0, 5000, 0), (3, 1, 9000, 1)], [(name, int) for name in "xytp"]
+)
+RECORDINGS = {
+    "npy": lambda f: np.save(f / "x.npy", EVENTS),
+    "npz": lambda f: np.savez(
+        f / "x.npz", X=EVENTS["x"], y=EVENTS["y"], t=EVENTS["t"] / 1e6, p=2 * EVENTS["p"] - 1
+    ),
+    "bin": lambda f: (f / "x.BIN").write_bytes(
+        b"".join(bytes([x, y]) + (p << 23 | t).to_bytes(3, "big") for x, y, t, p in EVENTS.tolist())
+    ),
+    "csv": lambda f: (f / "x.csv").write_text(
+        "Timestamp (s);X;Y;Polarity\n9,5;3;1;1\n1,5;1;2;1\n\n5,5;0;0;0\n"
+    ),
+}
+
+
+@pytest.mark.parametrize("save", RECORDINGS.values(), ids=RECORDINGS)
+def test_events_of_any_kind(save):
+    assert first_sample(EventFolder, save, "d", steps=4).nonzero().tolist() == [
+        [0, 1, 2, 1],
+        [2, 0, 0, 0],
+        [3, 1, 1, 3],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (ImageFolder, "x.jpg"),
+        (AudioFolder, "x.wav"),
+        (EventFolder, "x.npy"),
+        (EventFolder, "x.csv"),
+    ],
+)
+def test_a_broken_file_is_named(kind, name):
+    with pytest.raises(InputError, match=name):
+        first_sample(kind, lambda f: (f / name).write_text("broken"), "d")
