@@ -42,7 +42,10 @@ class Cost:
         self._model, self._hooks = model, []  # type: ignore[var-annotated]
         self._totals: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
         self._once: dict[str, float] = {}
-        self._areas = {1}
+        self._areas, self._area = (
+            {1},
+            1,
+        )  # of all pooling windows, and of those since the last neurons
 
     def __enter__(self) -> Self:
         for name, part in self._model.named_modules():
@@ -62,6 +65,7 @@ class Cost:
     def _count(self, name: str, layer: Any, inputs: Any, output: Tensor) -> None:
         x = inputs[0]
         if isinstance(layer, nn.Neuron):
+            self._area = 1
             self._totals[name]["spikes"] += (spikes := int(output.count_nonzero()))
             if (weight := getattr(layer, "recurrent_weight", None)) is not None:
                 self._totals[name]["accumulates"] += spikes * len(weight)
@@ -73,12 +77,14 @@ class Cost:
                 if isinstance(window, int)
                 else window
             )
-            self._areas |= {area * math.prod(window) for area in self._areas if area == 1}
+            self._area *= math.prod(window)
+            self._areas.add(self._area)
         else:
             rows = x.flatten(0, 1) if isinstance(layer, nn.DelayedLinear) else x
             self._once[name] = _reached(layer, torch.ones_like(rows[0], dtype=torch.float64))
             # Spikes show as whole numbers, or after average pooling as whole numbers of a share.
-            for area in sorted(self._areas):
+            likely, self._area = self._area, 1
+            for area in (likely, *sorted(self._areas - {likely})):
                 events = rows * area
                 if events.min() >= 0 and (events - events.round()).abs_().max() < 1e-3:
                     self._totals[name]["accumulates"] += round(

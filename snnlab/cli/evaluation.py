@@ -114,8 +114,8 @@ def evaluate_checkpoint(path: Path, settings: Config) -> None:
     _write_predictions(where / "predictions.csv", labels, answers, data)
     with torch.no_grad():
         figures = task.float().eval().figures(data)
-    if (known := labels >= 0).any():
-        figures["confusion"] = confusion_figure(labels[known], answers[known], data.classes)
+    if (scored := labels >= 0).any():
+        figures["confusion"] = confusion_figure(labels[scored], answers[scored], data.classes)
     for name, figure in figures.items():
         figure.savefig(where / "figures" / f"{name}.png", dpi=120)
     summarise(metrics, {name.partition(".")[0]: where / name for name in folder.EVALUATION_FILES})

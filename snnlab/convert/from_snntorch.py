@@ -24,12 +24,13 @@ def time_constant(decay: Any, dt: float) -> Any:
 def _neurons(old: Any, dt: float) -> nn.Layer:
     kind, resets = type(old).__name__, old.reset_mechanism
     plain = not (old.inhibition or old.state_quant or (old.graded_spikes_factor != 1).any())
-    if (
-        kind not in ("Leaky", "Synaptic")
-        or not plain
-        or resets == "none"
-        or (resets == "subtract" and not old.reset_delay)
-    ):
+    # Other pairs of reset and `reset_delay` order a step in other ways than ours.
+    same_order = (
+        {"subtract": old.reset_delay, "zero": kind == "Leaky" or not old.reset_delay}.get(resets)
+        if kind in ("Leaky", "Synaptic")
+        else False
+    )
+    if not (plain and same_order):
         return nn.SnnTorchNeuron(copy.deepcopy(old))
     threshold: Tensor = old.threshold.detach()
     synapse = time_constant(old.alpha, dt) if kind == "Synaptic" else None

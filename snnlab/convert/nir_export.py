@@ -81,7 +81,7 @@ def _node(layer: Any, shape: tuple[int, ...], step: float) -> Any:
         and layer.groups == 1
     ):
         bias = _array(0 if layer.bias is None else layer.bias, (layer.out_channels,))
-        sizes = [shape[1:], layer.stride, layer.padding, layer.dilation]
+        sizes: list[Any] = [shape[1:], layer.stride, layer.padding, layer.dilation]
         if isinstance(layer, tnn.Conv1d):
             sizes = [size if isinstance(size, str) else size[0] for size in sizes]
         return getattr(nir, f"Conv{len(shape) - 1}d")(

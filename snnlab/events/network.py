@@ -79,7 +79,7 @@ class Network:
     ) -> None:
         self.tau, self.threshold, self.floor, self.refractory = np.empty((4, 0))
         self._added: list[Synapses] = []
-        self._sorted = sort_synapses(0, [])
+        self._sorted = sort_synapses(0, 1, [])
         self.add_layer(size, tau, threshold, floor, refractory)
 
     @property
@@ -87,8 +87,7 @@ class Network:
         return len(self.tau)
 
     def __repr__(self) -> str:
-        count = len(self._sorted.post) + sum(len(part.pre) for part in self._added)
-        return f"Network({self.size} neurons, {count} synapses)"
+        return f"Network({self.size} neurons, {self.synapse_count} synapses)"
 
     def add_layer(
         self,
@@ -179,20 +178,27 @@ class Network:
             delays = np.where((delays > 0) & (delays < MIN_DELAY), MIN_DELAY, delays)
         self.connect(sources, targets.ravel(), weights, delays)
 
-    def wiring(self) -> Any:
-        """The synapses by source and delay, as the simulator takes them."""
-        if self._added or len(self._sorted.first) != self.size + 1:
-            first, *rest = self._sorted
-            before = Synapses(
-                np.arange(len(first) - 1, dtype=np.int32).repeat(np.diff(first)), *rest
+    def wiring(self, parts: int = 1) -> Any:
+        """The synapses as the simulator takes them, for so many threads."""
+        old = self._sorted
+        if self._added or (old.parts, len(old.first)) != (parts, self.size * parts + 1):
+            pre = (
+                (np.arange(len(old.first) - 1) // old.parts)
+                .astype(np.int32)
+                .repeat(np.diff(old.first))
             )
-            self._sorted, self._added = sort_synapses(self.size, [before, *self._added]), []
+            blocks = [Synapses(pre, old.post, old.weight, old.delay), *self._added]
+            self._sorted, self._added = sort_synapses(self.size, parts, blocks), []
         return self._sorted
+
+    @property
+    def synapse_count(self) -> int:
+        return len(self._sorted.post) + sum(len(part.pre) for part in self._added)
 
     @property
     def synapses(self) -> Synapses:
         """A copy of `pre`, `post`, `weight` and `delay`, in order of source and then of delay."""
-        first, *rest = self.wiring()
+        _, first, *rest = self.wiring()
         return Synapses(
             np.arange(self.size).repeat(np.diff(first)), *(array.copy() for array in rest)
         )

@@ -16,7 +16,7 @@ from snnlab.kernels.cpu import events as kernel
 from snnlab.kernels.cpu.arrivals import NEURON, TOLERANCE
 from snnlab.kernels.cpu.threads import pool, start_pool, thread_count
 
-_SYNAPSES_PER_THREAD = 20_000
+_NEURONS_PER_THREAD = 500
 
 
 class RunawayError(InputError):
@@ -81,24 +81,29 @@ def simulate(  # type: ignore[misc]
         columns.neuron_numbers("A stimulated neuron", spikes.neurons, network.size)
     recorded = np.unique(columns.neuron_numbers("record", record, network.size)).astype(int)
 
-    rest, wiring = np.zeros(network.size, NEURON), network.wiring()
+    cores = thread_count(1 << 16 if threads is None else errors.whole("threads", threads))
+    # A thread needs neurons of its own, and enough of each spike's synapses to be worth the visit.
+    useful = min(
+        network.size // _NEURONS_PER_THREAD, network.synapse_count // max(1, network.size) // 16
+    )
+    parts = 1 if len(stimuli) > 1 else max(1, min(cores, useful))
+    rest, wiring = np.zeros(network.size, NEURON), network.wiring(parts)
     tau, threshold, rest["floor"], rest["refractory"] = network.parameters().T
     # Ten weights of 0.1 sum to a hair under 1, and should fire.
     rest["leak"], rest["threshold"] = 1 / tau, threshold * (1 - TOLERANCE)
     rest["recorded"][recorded] = 1
     starts = wiring.first[:-1][np.diff(wiring.first) > 0]
     shortest = float(wiring.delay[starts].min(initial=1e6))
-    cores = thread_count(1 << 16 if threads is None else errors.whole("threads", threads))
-    parts = 1 if len(stimuli) > 1 else max(1, min(cores, len(wiring.post) // _SYNAPSES_PER_THREAD))
     interrupted = np.zeros(1, bool)
     start_pool()
 
     def run(spikes: Spikes) -> Result:
-        spikes = Spikes(spikes.neurons[spikes.times <= until], spikes.times[spikes.times <= until])
+        given = np.searchsorted(spikes.times, until, side="right")
+        stimulated, when = spikes.neurons[:given], spikes.times[:given]
         with pool(parts):
             reports, count, arrivals, reached = kernel.run(
-                *(wiring, shortest, rest.copy(), spikes.neurons, spikes.times),
-                *(until + TOLERANCE, int(max_spikes), parts, interrupted),
+                *(wiring, shortest, rest.copy(), stimulated, when),
+                *(until + TOLERANCE, int(max_spikes), interrupted),
             )
         if count > max_spikes:
             raise RunawayError(
@@ -107,9 +112,7 @@ def simulate(  # type: ignore[misc]
             )
         neurons, times = reports["neuron"], reports["time"]
         fired = neurons >= 0
-        result = Result(
-            np.append(neurons[fired], spikes.neurons), np.append(times[fired], spikes.times)
-        )
+        result = Result(np.append(neurons[fired], stimulated), np.append(times[fired], when))
         result.arrivals, result.traces = int(arrivals), {}
         for n in recorded.tolist():
             own = (neurons == n) | (neurons == -1 - n)

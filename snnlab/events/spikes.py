@@ -27,8 +27,12 @@ class Spikes:
                 "times", times, "finite, from 0", lambda x: np.isfinite(x) & (x >= 0)
             ),
         )
-        order = np.lexsort((neurons, times))
-        self.neurons, self.times = neurons[order].astype(np.int64), times[order].astype(np.float64)
+        # As `np.lexsort`, but two plain sorts are several times as fast.
+        order = np.argsort(times)
+        ordered, span = times[order], int(neurons.max(initial=0)) + 1
+        moments = np.cumsum(np.diff(ordered, prepend=ordered[:1]) > 0)
+        self.neurons = np.sort(moments * span + neurons[order].astype(np.int64)) % span
+        self.times = ordered.astype(np.float64)
 
     def __len__(self) -> int:
         return len(self.times)

@@ -41,7 +41,9 @@ def test_we_read_snntorch_s_export_and_give_the_same_spikes():
         }
 
     first = snntorch.Leaky(torch.rand(12), **options(12))
-    second = snntorch.Synaptic(torch.full((4,), 0.6), torch.full((4,), 0.9), **options(4))
+    second = snntorch.Synaptic(
+        torch.full((4,), 0.6), torch.full((4,), 0.9), reset_delay=False, **options(4)
+    )
     theirs, x = (
         tnn.Sequential(tnn.Linear(8, 12), first, tnn.Linear(12, 4), second),
         torch.rand(40, 3, 8) * 3,
@@ -96,6 +98,7 @@ def test_what_nir_cannot_express_is_refused(layer, wanted):
         (lambda: snntorch.Leaky(torch.rand(6), 0.7, init_hidden=True), True),
         (lambda: snntorch.Leaky(1.0, reset_mechanism="zero", init_hidden=True), True),
         (lambda: snntorch.Synaptic(0.5, math.exp(-0.1), init_hidden=True), True),
+        (lambda: snntorch.Synaptic(0.5, 0.9, reset_mechanism="zero", init_hidden=True), False),
         (lambda: snntorch.Leaky(0.9, reset_delay=False, init_hidden=True), False),
     ],
 )

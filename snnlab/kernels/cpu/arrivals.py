@@ -1,6 +1,6 @@
 """Takes the neurons of an event network through the arrivals of one window of time.
 
-Each thread owns the neurons of one range. It sorts their arrivals by neuron, then by time and
+Each thread owns some of the neurons, and the synapses that reach them. It sorts their arrivals by neuron, then by time and
 weight, so that no sum depends on the order of the connections or on the number of threads.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from snnlab.kernels.cpu.simd import prefetch
-from snnlab.kernels.cpu.threads import compiled, inlined, share, threaded
+from snnlab.kernels.cpu.threads import compiled, inlined, threaded
 
 TOLERANCE = 1e-9  # ms within which arrivals are simultaneous; also the share a threshold may lack
 
@@ -24,7 +24,8 @@ NEURON = np.dtype(
 )
 ARRIVAL = np.dtype([("time", "f8"), ("weight", "f8"), ("neuron", "i8")])
 # A spike on its way: when it next arrives, when it was sent, and its synapses still to come.
-FLIGHT = np.dtype([("due", "f8"), ("sent", "f8"), ("next", "i8"), ("end", "i8")])
+FLIGHT = np.dtype([("due", "f8"), ("sent", "f8"), ("next", "i8"), ("end", "i8"), ("part", "i8")])
+STOP = np.dtype([("due", "f8"), ("next", "i8")])
 CARRIED, REPORTED, SUMMED = range(3)
 
 
@@ -78,32 +79,22 @@ def _kept(x: float) -> float:
 
 @inlined
 def _gather(
-    flights: ndarray,
-    w: Any,
-    limit: float,
-    low: int,
-    high: int,
-    out: ndarray,
-    total: Any,
-    stops: ndarray,
+    flights: ndarray, w: Any, limit: float, part: int, out: ndarray, total: Any, stops: ndarray
 ) -> Any:
-    """Append the arrivals up to `limit` at neurons `low` to `high`, and note where each flight stops."""
+    """Append the arrivals of this part's flights up to `limit`, and note where each then stands."""
     post, weight, delay = w
     for f in range(len(flights)):
-        ahead = flights[np.uint64(min(f + 4, len(flights) - 1))].next
-        for line in range(0, 32, 8):
-            prefetch(delay, ahead + line)
-            prefetch(weight, ahead + line)
-            prefetch(post, ahead + line)
-        sent, k, end = flights[f].sent, np.uint64(flights[f].next), np.uint64(flights[f].end)
-        while k < end and sent + delay[k] <= limit:
-            _move(out[total], sent + delay[k], weight[k], post[k])
-            total += np.uint64(
-                (low <= post[k]) & (post[k] < high)
-            )  # a branch would be mispredicted
-            k += np.uint64(1)
-        if len(stops):
-            stops[f] = k
+        ahead = flights[np.uint64(min(f + 8, len(flights) - 1))]
+        for line in range(0, 24 * (ahead.part == part), 8):
+            prefetch(delay, ahead.next + line)
+            prefetch(weight, ahead.next + line)
+            prefetch(post, ahead.next + line)
+        if flights[f].part == part:
+            sent, k, end = flights[f].sent, np.uint64(flights[f].next), np.uint64(flights[f].end)
+            while k < end and sent + delay[k] <= limit:
+                _move(out[total], sent + delay[k], weight[k], post[k])
+                total, k = total + np.uint64(1), k + np.uint64(1)
+            stops[f].next, stops[f].due = k, sent + delay[k] if k < end else np.inf
     return total
 
 
@@ -170,18 +161,10 @@ def deliver(
     tallies: ndarray,
 ) -> None:
     """Act on the arrivals from `start` to `end`. `counts` is all zeros before and after."""
-    arrivals, reports, (low, high) = (
-        all_arrivals[part],
-        all_reports[part],
-        share(len(neurons), part, parts),
-    )
-    total, noted, one = (
-        np.uint64(tallies[part, CARRIED]),
-        stops[: 0 if part else len(stops)],
-        np.uint64(1),
-    )
+    arrivals, reports = all_arrivals[part], all_reports[part]
+    total, one = np.uint64(tallies[part, CARRIED]), np.uint64(1)
     total = _gather(
-        flights, (post, weight, delay), end + TOLERANCE, low, high, arrivals, total, noted
+        flights, (post, weight, delay), end + TOLERANCE, part, arrivals, total, stops[part]
     )
     _order(
         arrivals[: np.int64(total)],

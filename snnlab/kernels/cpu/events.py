@@ -16,6 +16,7 @@ from snnlab.kernels.cpu.arrivals import (
     CARRIED,
     FLIGHT,
     REPORTED,
+    STOP,
     SUMMED,
     TOLERANCE,
     deliver,
@@ -37,12 +38,26 @@ def _grown(array: ndarray, needed: int) -> ndarray:
 
 
 @inlined
-def _push(heap: ndarray, count: int, due: float, sent: float, first: int, end: int) -> None:
+def _push(
+    heap: ndarray, count: int, due: float, sent: float, first: int, end: int, part: int
+) -> None:
     at = count
     while at and heap[(at - 1) >> 1].due > due:
         heap[at] = heap[(at - 1) >> 1]
         at = (at - 1) >> 1
     heap[at].due, heap[at].sent, heap[at].next, heap[at].end = due, sent, first, end
+    heap[at].part = part
+
+
+@inlined
+def _send(heap: ndarray, count: int, w: Any, neuron: int, time: float) -> int:
+    """Start a flight to each part that the neuron reaches. Returns the heap's new size."""
+    for part in range(w.parts):
+        first, end = w.first[neuron * w.parts + part], w.first[neuron * w.parts + part + 1]
+        if first < end:
+            _push(heap, count, time + w.delay[first], time, first, end, part)
+            count += 1
+    return count
 
 
 @inlined
@@ -81,14 +96,13 @@ def run(
     stimulus_times: ndarray,
     until: float,
     max_spikes: int,
-    parts: int,
     interrupted: ndarray,
 ) -> tuple[ndarray, int, int, float]:
     """What `deliver` has reported, the spikes among that, the arrivals, and the time reached."""
     heap, flights, reports = np.empty(64, FLIGHT), np.empty(64, FLIGHT), np.empty(64, ARRIVAL)
-    counts = np.zeros(len(neurons), np.int64)
+    counts, parts = np.zeros(len(neurons), np.int64), w.parts
     work = new_work(parts, 256, np.zeros((parts, 16), np.int64))  # a cache line or two apart
-    stops = np.empty(64, np.int64)
+    stops = np.empty((parts, len(flights)), STOP)
     waiting = active = given = reported = spikes = carried = summed = recent = 0
     widest = width = shortest - 4 * TOLERANCE
     end, soonest = 0.0, np.inf
@@ -97,18 +111,17 @@ def run(
         if given < len(stimulus_times) and stimulus_times[given] <= start:
             n, time = stimulus_neurons[given], stimulus_times[given]
             given += 1
-            if waiting + 2 > len(heap):
-                heap = _grown(heap, waiting + 2)
-            if w.first[n] < w.first[n + 1]:
-                _push(heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1])
-                waiting += 1
+            if waiting + parts + 1 > len(heap):
+                heap = _grown(heap, waiting + parts + 1)
+            waiting = _send(heap, waiting, w, n, time)
             continue
         if start == np.inf or start > until or (carried and end >= until):
             break
 
         end = min(start + width, until)
         if waiting + active > len(flights):
-            flights, stops = _grown(flights, waiting + active), _grown(stops, waiting + active)
+            flights = _grown(flights, waiting + active)
+            stops = np.empty((parts, len(flights)), STOP)
         while waiting and heap[0].due <= end + TOLERANCE:
             flights[active] = heap[0]
             active, waiting = active + 1, waiting - 1
@@ -157,33 +170,26 @@ def run(
         summed += recent
         if 2 * recent < most:
             width = min(widest, 2 * width)
-        if waiting + active + news + 2 > len(heap):
-            heap = _grown(heap, waiting + active + news + 2)
+        if waiting + active + news * parts + 1 > len(heap):
+            heap = _grown(heap, waiting + active + news * parts + 1)
         if reported + news > len(reports):
             reports = _grown(reports, reported + news)
         kept, soonest = 0, np.inf
         for k in range(active):
-            if stops[k] < flights[k].end:
-                due, sent = flights[k].sent + w.delay[stops[k]], flights[k].sent
-                if due > end + width:
-                    _push(heap, waiting, due, sent, stops[k], flights[k].end)
-                    waiting += 1
-                else:  # it is due in the next window, so it skips the heap
-                    flights[kept].sent, flights[kept].next, flights[kept].end = (
-                        sent,
-                        stops[k],
-                        flights[k].end,
-                    )
-                    kept, soonest = kept + 1, min(soonest, due)
+            own, stop = flights[k], stops[flights[k].part, k]
+            if stop.due <= end + width:  # it is due in the next window, so it skips the heap
+                own.next, soonest = stop.next, min(soonest, stop.due)
+                flights[kept] = own
+                kept += 1
+            elif stop.due < np.inf:
+                _push(heap, waiting, stop.due, own.sent, stop.next, own.end, own.part)
+                waiting += 1
         active = kept
         for part in range(parts):
             for k in range(work.tallies[part, REPORTED]):
                 reports[reported] = work.reports[part, k]
                 n, time = reports[reported].neuron, reports[reported].time
                 reported, spikes = reported + 1, spikes + (n >= 0)
-                if n >= 0 and w.first[n] < w.first[n + 1]:
-                    _push(
-                        heap, waiting, time + w.delay[w.first[n]], time, w.first[n], w.first[n + 1]
-                    )
-                    waiting += 1
+                if n >= 0:
+                    waiting = _send(heap, waiting, w, n, time)
     return reports[:reported], spikes, summed, end

@@ -1,4 +1,4 @@
-"""Sorts synapses by source and then by delay, without the index arrays that NumPy would need."""
+"""Sorts synapses by source, thread and delay, without the index arrays that NumPy would need."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,19 +10,22 @@ from snnlab.kernels.cpu.threads import compiled
 
 
 class Wiring(NamedTuple):
-    first: ndarray  # neuron n has the synapses from `first[n]` to `first[n + 1]`
+    """With `k = n * parts + p`, neuron n reaches part p by the synapses from `first[k]` to `first[k + 1]`."""
+
+    parts: int
+    first: ndarray
     post: ndarray
     weight: ndarray
     delay: ndarray
 
 
-def sort_synapses(size: int, blocks: Sequence[Any]) -> Wiring:
+def sort_synapses(size: int, parts: int, blocks: Sequence[Any]) -> Wiring:
     """`blocks` are tuples of the arrays pre, post, weight and delay."""
-    first = np.zeros(size + 1, np.int64)
-    for block in blocks:
-        np.add.at(first[1:], block[0], 1)
+    first = np.zeros(size * parts + 1, np.int64)
+    for block in (block for block in blocks if len(block[0])):
+        _count(block[0], block[1], parts, first)
     total = first.cumsum(out=first)[-1]
-    wiring = Wiring(first, np.empty(total, np.int32), np.empty(total), np.empty(total))
+    wiring = Wiring(parts, first, np.empty(total, np.int32), np.empty(total), np.empty(total))
     if total:
         cursors = first.copy()
         for block in blocks:
@@ -32,12 +35,25 @@ def sort_synapses(size: int, blocks: Sequence[Any]) -> Wiring:
 
 
 @compiled
+def _row(pre: int, post: int, parts: int) -> int:
+    # Parts own blocks of neurons in turn, so that they share both layers and no pages of memory.
+    return pre * parts + (post >> 9) % parts
+
+
+@compiled
+def _count(pre: ndarray, post: ndarray, parts: int, first: ndarray) -> None:
+    for k in range(len(pre)):
+        first[_row(pre[k], post[k], parts) + 1] += 1
+
+
+@compiled
 def _place(
     cursors: ndarray, pre: ndarray, post: ndarray, weight: ndarray, delay: ndarray, w: Any
 ) -> None:
     for k in range(len(pre)):
-        at = cursors[pre[k]]
-        w.post[at], w.weight[at], w.delay[at], cursors[pre[k]] = (
+        row = _row(pre[k], post[k], w.parts)
+        at = cursors[row]
+        w.post[at], w.weight[at], w.delay[at], cursors[row] = (
             post[k],
             weight[k],
             delay[k],
