@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -38,11 +39,24 @@ def _encoding(path: Path) -> str:
         if start.count(0) > len(start) / 4:
             return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         file.seek(0)
-        try:
-            collections.deque(codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"), 0)
-        except UnicodeDecodeError:
-            return "cp1252"
+        good = bad = 0  # the first lines beyond ASCII that are UTF-8, and that are not
+        for number, line in enumerate(file, 1):
+            try:
+                good = good or number * (len(line.decode()) < len(line))
+            except UnicodeDecodeError:
+                bad = bad or number
+    if good and bad:
+        raise InputError(
+            f"{path} mixes encodings: line {good} is UTF-8, and line {bad} is not. Retype that line."
+        )
+    if bad:
+        return "cp1252"
     return "utf-8-sig"
+
+
+def tidy(cell: str) -> str:
+    """Trimmed, and with one spelling for an accent or a full-width character."""
+    return unicodedata.normalize("NFKC", cell).strip(" \t\r\n\ufeff\u200b\x1a\0")
 
 
 def _parse(lines: Iterator[str], separator: str) -> Iterator[Row]:
@@ -50,7 +64,7 @@ def _parse(lines: Iterator[str], separator: str) -> Iterator[Row]:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     for cells in reader:
-        cells = [cell.strip(" \t\r\n\u00a0\ufeff\u200b\x1a") for cell in cells]
+        cells = [tidy(cell) for cell in cells]
         if any(cells) and not (cells[0].startswith("sep=") and line == 1):
             yield Row(line, cells)
         line = reader.line_num + 1

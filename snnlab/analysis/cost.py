@@ -15,7 +15,8 @@ from snnlab.analysis.activity import short_name
 ACCUMULATE_PJ, MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
 ASSUMPTIONS = (
     "0.9 pJ an accumulate and 4.6 pJ a multiply-accumulate (32-bit floats at 45 nm, Horowitz 2014). "
-    "Memory access, biases, pooling and neuron updates are not counted."
+    "Memory access, biases, pooling and neuron updates are not counted. "
+    "The ANN is the same layers run once, which for a sequence is one frame."
 )
 _WEIGHTED = (tnn.Linear, tnn.Conv1d, tnn.Conv2d, nn.DelayedLinear)
 _MEANS = (tnn.AvgPool1d, tnn.AvgPool2d, tnn.AdaptiveAvgPool1d, tnn.AdaptiveAvgPool2d)

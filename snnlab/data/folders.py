@@ -11,6 +11,7 @@ from torch import Tensor
 from snnlab import errors
 from snnlab.data.module import DataModule, Samples
 from snnlab.errors import InputError
+from snnlab.tables import tidy
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,7 @@ class Folder(DataModule):
             if name is None:
                 raise InputError(f"{file} is in no class's folder. Move it into one, or remove it.")
             if part == "train":
-                spellings.setdefault(name.casefold(), name)
+                spellings.setdefault(tidy(name).casefold(), name)
         if spellings.keys() >= {"train", "test"}:
             raise InputError(
                 f"{self.path} has other folders beside train and test. Move them away."
@@ -118,8 +119,8 @@ class Folder(DataModule):
         return train._replace(inputs=inputs), test._replace(inputs=inputs)
 
     def _labels(self, places: list[tuple[str, str | None]]) -> Tensor:
-        numbers = {name.casefold(): number for number, name in enumerate(self.classes)}
-        return torch.tensor([numbers.get((name or "").casefold(), -1) for _, name in places])
+        numbers = {tidy(name).casefold(): number for number, name in enumerate(self.classes)}
+        return torch.tensor([numbers.get(tidy(name or "").casefold(), -1) for _, name in places])
 
     def read_new(self) -> Samples:
         files = self._files()

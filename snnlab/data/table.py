@@ -176,6 +176,9 @@ class Table(Features):
             spellings.setdefault(
                 _key(cell), _key(cell) if _key(cell).lstrip("-").isdecimal() else cell
             )
+        counts = collections.Counter(map(_key, sheet.columns[label]))
+        for key in [key for key, count in counts.items() if count == 1][: len(counts) < 50]:
+            log.warning("Warning: the class %r has a single row. Is it misspelt?", spellings[key])
         if not 2 <= len(spellings) <= min(_MAX_CLASSES, len(sheet.lines) / 2):
             raise InputError(
                 f"{sheet.path}: column {sheet.names[label]!r} has {len(spellings)} distinct values in "

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from snnlab.errors import InputError
-from snnlab.tables import Row, plain_name, read_rows, to_number
+from snnlab.tables import Row, plain_name, read_rows, tidy, to_number
 
 MAX_BYTES, MAX_CELLS = 500_000_000, 30_000_000
 MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -51,7 +51,7 @@ def _workbook_rows(path: Path, sheet: str | None) -> Iterator[Row]:
             for page in filled.values() if sheet is None else [filled[str(sheet).casefold()]]:
                 for line, values in enumerate(page.values, 1):
                     if any(
-                        cells := ["" if value is None else str(value).strip() for value in values]
+                        cells := ["" if value is None else tidy(str(value)) for value in values]
                     ):
                         yield Row(line, cells)
     except (InputError, OSError):

@@ -82,6 +82,12 @@ class LocalTask(Task):
     def on_validation_epoch_start(self) -> None:
         self.model.label(self._batches(self.trainer.datamodule, "train", self.label_samples))  # type: ignore[attr-defined]
 
+    def on_train_epoch_end(self) -> None:
+        if not self.trainer.enable_validation:  # or `last.ckpt` would have no read-out
+            with torch.no_grad():
+                self.eval().on_validation_epoch_start()
+            self.train()
+
     def finish(self, data: DataModule, validated: bool) -> None:
         if not validated or (self.label_samples or data.size("train")) < data.size("train"):
             self.model.label(self._batches(data, "train"))

@@ -41,6 +41,7 @@ class Progress(Callback):
         self._steps: list[dict[str, Any]] = []
         self._clock: float | None = None
         self._warm = False
+        self._validation: dict[str, float] = {}
         self._reported = (0, 0.0)
         self._first_speed = 0.0
 
@@ -61,6 +62,7 @@ class Progress(Callback):
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
         self._clock = None
+        self._validation = {key: float(value) for key, value in trainer.callback_metrics.items()}
 
     def on_train_batch_start(self, *args: Any) -> None:
         self._clock = self._clock or time.perf_counter()
@@ -108,6 +110,6 @@ class Progress(Callback):
         if self._steps:
             self._report(trainer)
         if trainer.progress_bar_callback is None and trainer.is_global_zero:
-            shown = self.latest | {k: float(v) for k, v in trainer.callback_metrics.items()}
+            shown, self._validation = self.latest | self._validation, {}
             text = "  ".join(f"{key} {value:.4f}" for key, value in shown.items())
             log.info("Epoch %d/%s  %s", trainer.current_epoch + 1, trainer.max_epochs, text)

@@ -56,6 +56,7 @@ def test_a_local_rule_learns_logs_and_reopens(words, least, figure):
     assert Path("out", "figures", f"{figure}.png").exists()
     assert figure in EventAccumulator("run/tensorboard").Reload().Tags()["images"]
     assert stored("run")["global_step"] > 0
+    assert all(value.numel() for value in stored("run")["state_dict"].values())  # it has a read-out
 
 
 def test_bars_are_shared_out_and_a_prior_decides_a_cross(run):

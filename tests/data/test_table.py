@@ -103,3 +103,10 @@ def test_an_ambiguous_number_is_not_guessed():
 def test_an_unknown_label_lists_the_columns():
     with pytest.raises(InputError, match=r"no column 'sort'.*colour, weight, kind"):
         read(text([HEADER, *ROWS]), label="sort")
+
+
+def test_accents_have_one_spelling_and_mixed_encodings_are_refused():
+    clean = text([HEADER, *ROWS])
+    same(read(clean.replace("ü", "u\u0308", 1)), read(clean))
+    with pytest.raises(InputError, match="line 32 is not"):
+        read(clean.encode() + "1,grün,2,cat".encode("cp1252"))

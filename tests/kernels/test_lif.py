@@ -117,12 +117,25 @@ def test_triton_compiles_for_a_gpu(tmp_path):
                 signature = {name: kinds.get(name, "*fp32") for name in kernel.arg_names}
                 source = triton.compiler.ASTSource(kernel, signature, fixed)
                 print(len(triton.compile(source, GPUTarget("cuda", 80, 32)).asm["cubin"]))
+
+        from snnlab import nn
+        from snnlab.kernels.cuda import biophysical
+
+        for neuron, back in ((nn.ConductanceLIF(), True), (nn.Izhikevich(), False)):
+            fixed = biophysical.constants(neuron.equations) | {"SURROGATE": 0}
+            fixed |= {} if back else dict.fromkeys("past grad_drive grad_inhibition grad_start".split())
+            kinds = dict.fromkeys("steps size drive_stride inhibition_stride".split(), "i32")
+            kinds |= {"scale": "fp32", "p": ("fp32",) * len(neuron.constants())}
+            kinds |= dict.fromkeys(fixed, "constexpr")
+            signature = {name: kinds.get(name, "*fp32") for name in biophysical.scan.arg_names}
+            source = triton.compiler.ASTSource(biophysical.scan, signature, fixed)
+            print(len(triton.compile(source, GPUTarget("cuda", 80, 32)).asm["cubin"]))
     """
     env = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", textwrap.dedent(program)]
     result = subprocess.run(command, env=env, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert [int(size) > 0 for size in result.stdout.split()] == [True] * 4
+    assert [int(size) > 0 for size in result.stdout.split()] == [True] * 6
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -6,13 +6,19 @@ import importlib.util
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
-from snnlab import models, nn, tasks
+from snnlab import convert, models, nn, plasticity, tasks
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 
 FULL = functools.partial(nn.LIF, tau_synapse=2.0, adaptation=0.1, recurrent=True, learn_tau=True)
 MODELS = {
+    "conductance": lambda: models.mlp((1, 8, 8), 10, neuron=nn.ConductanceLIF, encoder=nn.Burst),
+    "delays": lambda: models.delay_net((1, 8, 8), 10, encoder=nn.Phase, readout=nn.FirstSpike()),
+    "converted": lambda: convert.ann_to_snn(
+        models.plain_ann((1, 8, 8), 10, hidden=[5]), torch.rand(2, 1, 8, 8), 4, trainable=True
+    ),
     "mlp": lambda: models.mlp((1, 8, 8), 10, dropout=0.1),
     "full": lambda: models.mlp((1, 8, 8), 10, neuron=FULL, encoder=nn.Poisson, readout=nn.Count()),
     "conv": lambda: models.convnet((1, 8, 8), 10, encoder=nn.Latency, readout=nn.MaxPotential()),
@@ -51,3 +57,10 @@ def test_backward_kernel():
             current, parameters, weight, state, options, current, state, True, current
         )
     assert [(grad.is_cuda, grad.shape) for grad in grads] == [(True, (4, 3)), (True, (2, 2, 3))]
+
+
+def test_a_batched_local_rule():
+    layer = plasticity.CompetitiveLayer(6, 3, weight_sum=1.0, duration=1.0, rest=0.0, batched=True)
+    with FakeTensorMode(shape_env=ShapeEnv()):
+        inputs = on_fake_gpu(layer).input_spikes(torch.rand(2, 6, device="cuda"))
+        assert all(result.is_cuda for result in layer.simulate(inputs))
