@@ -52,10 +52,8 @@ def brian(python: str, trained: CompetitiveLayer, images: torch.Tensor) -> float
             command = [python, Path(__file__).with_name("brian_diehl_cook.py"), folder, threads]
             run = json.loads(subprocess.check_output(command).splitlines()[-1])
             # The input spikes are random, so the outputs can be equal only on average.
-            ratio, likeness = (
-                sum(run["counts"]) / ours.sum(),
-                np.corrcoef(run["counts"], ours)[0, 1],
-            )
+            ratio = sum(run["counts"]) / ours.sum()
+            likeness = np.corrcoef(run["counts"], ours)[0, 1]
             print(
                 f"Brian2, {threads} threads: {ratio:.2f} of our spikes, correlated by {likeness:.2f}"
             )

@@ -50,10 +50,8 @@ def plot_membrane(
         between = np.linspace(0, duration or 1.05 * arrivals.max(initial=1), 2000)
         # Each arrival is a jump: the value before it, its peak, and what any reset leaves.
         times = np.concatenate([arrivals, arrivals, arrivals, between])
-        before, after = (
-            potentials.at(np.maximum(arrivals - 1e-9, 0)),
-            potentials.at(times[2 * len(arrivals) :]),
-        )
+        before = potentials.at(np.maximum(arrivals - 1e-9, 0))
+        after = potentials.at(times[2 * len(arrivals) :])
         order = np.argsort(times, kind="stable")
         ax.plot(
             times[order], np.concatenate([before, potentials.potentials, after])[order], linewidth=1

@@ -41,10 +41,8 @@ def _from_files(network: str, stimulus: str, until: float | None = None) -> circ
 
 
 def run(settings: Config) -> None:
-    given, overwrite = (
-        settings.pop("output_dir", None),
-        errors.flag("overwrite", settings.pop("overwrite", False)),
-    )
+    given = settings.pop("output_dir", None)
+    overwrite = errors.flag("overwrite", settings.pop("overwrite", False))
     limit = {key: settings.pop(key) for key in ("max_spikes",) if key in settings}
     record = settings.pop("record", None)
     if given:

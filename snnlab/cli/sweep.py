@@ -23,10 +23,8 @@ def report_sweep(runs: list[tuple[Config, dict[str, float]]]) -> None:
         writer = csv.writer(file)
         writer.writerow(["run", "settings", *_COLUMNS, "seconds"])
         for config, metrics in runs:
-            name, own = (
-                Path(config["output_dir"]).name,
-                [w for w in config["overrides"] if w not in common],
-            )
+            name = Path(config["output_dir"]).name
+            own = [w for w in config["overrides"] if w not in common]
             writer.writerow(
                 [
                     name,

@@ -13,8 +13,9 @@ from torch import nn as tnn
 from snnlab import errors, nn
 from snnlab.convert import balance
 from snnlab.convert.converted import Converted
-from snnlab.convert.lowering import INPUT, MAX_POOLS, MEAN_POOLS, PADDING, WEIGHTED, Plan, lower
+from snnlab.convert.lowering import INPUT, Plan, lower
 from snnlab.convert.parts import Affine, Concatenate, Primed, Reshape, RunningMax
+from snnlab.convert.translation import MAX_POOLS, MEAN_POOLS, PADDING, WEIGHTED
 from snnlab.errors import InputError
 from snnlab.nn.encoders import check_unit_range
 
@@ -143,10 +144,8 @@ def _assemble(
         axis = -1 if isinstance(module, tnn.Linear) else 0  # along which the scale may vary
         passes = scale is not None and scale.numel() == scale.shape[axis]
         if isinstance(module, WEIGHTED):
-            module, inputs = (
-                _synapses(module, scale if passes else None),
-                inputs if passes else (as_current(inputs[0]),),
-            )
+            module = _synapses(module, scale if passes else None)
+            inputs = inputs if passes else (as_current(inputs[0]),)
         elif (
             scale is not None
             and passes
@@ -174,10 +173,8 @@ def _assemble(
             module = neurons(threshold)
             if levels is not None:
                 worth[name] = threshold
-        layers[name], sources[name] = (
-            RunningMax(module) if isinstance(module, MAX_POOLS) else module,
-            inputs,
-        )
+        layers[name] = RunningMax(module) if isinstance(module, MAX_POOLS) else module
+        sources[name] = inputs
     as_current(plan.steps[-1].name)
     return Converted(
         layers, sources, plan.final, steps, poisson, max(map(math.prod, shapes.values()))

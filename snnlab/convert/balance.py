@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch import nn as tnn
 
-from snnlab.convert.lowering import INPUT, WEIGHTED, Plan, Step
+from snnlab.convert.lowering import INPUT, Plan, Step
 from snnlab.convert.parts import Add, Affine
+from snnlab.convert.translation import WEIGHTED
 from snnlab.errors import InputError
 
 _BLOCK = 64  # samples at a time

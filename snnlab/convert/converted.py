@@ -85,10 +85,8 @@ class Converted(torch.nn.Module):
             for wanted in steps:
                 while done < wanted:
                     span = min(_SPAN, wanted - done)
-                    total, done = (
-                        total + widened(self.advance(block, span, carried)).sum(0),
-                        done + span,
-                    )
+                    total = total + widened(self.advance(block, span, carried)).sum(0)
+                    done = done + span
                 yield self.final(total / wanted).to(block.dtype)
 
         return torch.cat([torch.stack(list(run(block))) for block in self.blocks(x)], 1)

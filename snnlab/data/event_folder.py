@@ -92,11 +92,9 @@ class EventFolder(Folder):
         )
 
     def _frames(self, path: Path) -> np.ndarray:
-        (x, y, polarity, time), size, merge = (
-            read_recording(path),
-            self.fitted["size"],
-            self.fitted["merge"],
-        )
+        (x, y, polarity, time) = read_recording(path)
+        size = self.fitted["size"]
+        merge = self.fitted["merge"]
         rows, columns = y // merge, x // merge
         if (rows >= 2 * size[0]).any() or (columns >= 2 * size[1]).any():
             raise InputError(

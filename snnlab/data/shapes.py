@@ -27,10 +27,8 @@ class Shapes(DataModule):
         figures = torch.stack(
             [square, x**2 + y**2 < 100, x + y.abs() < 10.5, square & (2 * x < y + 11)]
         )
-        generator, labels = (
-            torch.Generator().manual_seed(self.split_seed),
-            torch.arange(4).repeat(self.copies),
-        )
+        generator = torch.Generator().manual_seed(self.split_seed)
+        labels = torch.arange(4).repeat(self.copies)
         flips = torch.rand(2, len(labels), 1, 28, 28, generator=generator) < self.noise
         train, test = figures[labels, None] ^ flips
         return Samples(train, labels), Samples(test, labels)

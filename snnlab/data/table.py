@@ -92,11 +92,9 @@ class Table(Features):
 
     def _kind(self, sheet: Sheet, column: int, mark: str | None) -> str | None:
         """ "number", "text", or None for a column that only names the rows."""
-        cells, name, found = (
-            sheet.columns[column],
-            sheet.names[column],
-            self._numbers(sheet, column, mark),
-        )
+        cells = sheet.columns[column]
+        name = sheet.names[column]
+        found = self._numbers(sheet, column, mark)
         words = sum(found[cell] is None for cell in cells)
         numbers = [
             value for cell in cells if (value := found[cell]) is not None and not math.isnan(value)

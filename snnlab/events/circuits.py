@@ -103,10 +103,8 @@ def recurrent(
     each spike causes more than two, without end.
     """
     net = Network()
-    own, drivers = (
-        net.add_layer(size, 15.0, floor=-0.5, refractory=refractory),
-        net.add_layer(min(10, size)),
-    )
+    own = net.add_layer(size, 15.0, floor=-0.5, refractory=refractory)
+    drivers = net.add_layer(min(10, size))
     net.project(own, own, Uniform(0.1, 0.2), Uniform(1, 5), inhibitory=0.1, seed=seed)
     net.connect(drivers, own[:10], 0.35, 0.1)
     return Circuit(net, sources.poisson(drivers, 150, 25, seed=seed), until, [size - 1])

@@ -79,6 +79,7 @@ class _Transform:
         size = max(
             16, (_CHUNK if weight.is_cpu else _GPU_CHUNK) // (2 * self.bins * weight.shape[1])
         )
+        size = max(size, self.blocks * self.batch // 2)  # each chunk reads the whole input again
         return (slice(first, first + size) for first in range(0, len(weight), size))
 
     def synapses(self, kernel: Tensor, weight: Tensor) -> Tensor:

@@ -40,14 +40,10 @@ class FirstSpikeClassifier(LocalModel):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.code, self.input_shape = (
-            errors.choice("code", code, ("latency", "rate")),
-            tuple(input_shape),
-        )
-        self.fixed_phase, self.decay = (
-            errors.flag("fixed_phase", fixed_phase),
-            errors.flag("decay", decay),
-        )
+        self.code = errors.choice("code", code, ("latency", "rate"))
+        self.input_shape = tuple(input_shape)
+        self.fixed_phase = errors.flag("fixed_phase", fixed_phase)
+        self.decay = errors.flag("decay", decay)
         self.layer = FirstSpikeLayer(math.prod(input_shape), classes, **options)
         self.scale, self.progress = 1.0, 0.0
         self.register_buffer("phase", self._phases(self.layer.weight[0]))

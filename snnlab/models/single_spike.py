@@ -118,10 +118,8 @@ class _TimeCoded(LocalModel):
         if len(classes) <= 12:
             for text in space.legend(fontsize="small", loc="upper left").get_texts():
                 text.set_parse_math(False)
-        ax, name = (
-            figure.add_subplot(1, 2, 2),
-            "weight" if isinstance(self.layer, SOWA) else "delay",
-        )
+        ax = figure.add_subplot(1, 2, 2)
+        name = "weight" if isinstance(self.layer, SOWA) else "delay"
         ax.hist(getattr(self.layer, name).flatten().float().cpu(), bins=30)
         ax.set(xlabel="Weight" if name == "weight" else "Delay (ms)", ylabel="Synapses")
         return {"winners": figure}
@@ -173,10 +171,8 @@ class DelayClassifier(_TimeCoded):
         **options: Any,
     ) -> None:
         super().__init__(input_shape, classes, fields, references, neighbours)
-        self.layer, self.windows = (
-            SDA(self.inputs, classes, **options),
-            errors.flag("windows", windows),
-        )
+        self.layer = SDA(self.inputs, classes, **options)
+        self.windows = errors.flag("windows", windows)
         self.register_buffer("usual", torch.zeros(2, classes))
 
     def teach(self, x: Tensor, labels: Tensor) -> dict[str, Tensor]:

@@ -118,10 +118,8 @@ class Population(Encoder):
         self, steps: int, dt: float = 1.0, size: int = 5, width: float = 0.5, code: str = "rate"
     ) -> None:
         super().__init__(steps, dt)
-        self.size, self.width = (
-            errors.whole("size", size, 2),
-            errors.number("width", width, above=0),
-        )
+        self.size = errors.whole("size", size, 2)
+        self.width = errors.number("width", width, above=0)
         by_rate = errors.choice("code", code, ("rate", "latency")) == "rate"
         self.code = Regular(steps, dt, 1000 / dt) if by_rate else Latency(steps, dt, cutoff=0.1)
 

@@ -100,11 +100,9 @@ class DelayedLinear(Layer):
         # Half precision would turn the transform's rounding into spikes.
         with torch.autocast(x.device.type, enabled=False):
             weight = widened(self.weight)
-            wide, delay, steps = (
-                x.to(weight),
-                self.delay.to(weight) / self.dt,
-                len(x) - self.taps + 1,
-            )
+            wide = x.to(weight)
+            delay = self.delay.to(weight) / self.dt
+            steps = len(x) - self.taps + 1
             width, nearest = self.width.to(weight) / self.dt, delay.detach().round().long()
             if self.axonal and self.training:
                 kernel = kernels.gaussians(delay, width, self.taps)[0].flip(0).permute(2, 1, 0)

@@ -94,10 +94,8 @@ class CompetitiveLayer(torch.nn.Module):
         self.rest = errors.number("rest", rest, least=0)
         self.min_spikes = errors.whole("min_spikes", min_spikes, least=0)
         self.attempts = errors.whole("attempts", attempts)
-        self.skip_rest, self.batched = (
-            errors.flag("skip_rest", skip_rest),
-            errors.flag("batched", batched),
-        )
+        self.skip_rest = errors.flag("skip_rest", skip_rest)
+        self.batched = errors.flag("batched", batched)
         self.gain, self.weight_sum = errors.number("gain", gain, above=0), weight_sum
         if weight_sum is not None:
             errors.number("weight_sum", weight_sum, above=0, below=inputs * self.rule.w_max)
@@ -154,11 +152,9 @@ class CompetitiveLayer(torch.nn.Module):
     def _on_kernel(self, values: Tensor) -> tuple[Tensor, Tensor]:
         from snnlab.kernels.cpu import competitive, contest
 
-        (shown, steps, skipped), own, per_hz = (
-            self._steps(),
-            self.neurons.excitatory,
-            self.dt / 1000,
-        )
+        (shown, steps, skipped) = self._steps()
+        own = self.neurons.excitatory
+        per_hz = self.dt / 1000
         constants = list(own.constants())
         constants[_AMPA_MEAN] *= self.gain
         circuit = contest.Circuit(

@@ -63,10 +63,8 @@ class FirstSpikeLayer(torch.nn.Module):
             -1.0 if margin is None else errors.number("margin", margin, least=0),
         )
         shape = errors.whole("classes", classes) * per_class, errors.whole("inputs", inputs)
-        (low, high), (shortest, longest) = (
-            errors.pair("weights", weights),
-            errors.pair("delays", delays),
-        )
+        (low, high) = errors.pair("weights", weights)
+        (shortest, longest) = errors.pair("delays", delays)
         errors.number("weights", high, least=errors.number("weights", low, least=0), most=w_max)
         errors.number("delays", longest, least=errors.number("delays", shortest, above=0))
         self.weight = torch.nn.Parameter(
@@ -113,9 +111,7 @@ class FirstSpikeLayer(torch.nn.Module):
         """The same layer for `events.simulate`: the inputs, and then the neurons."""
         size, inputs = self.weight.shape
         network = Network(inputs + size, self.tau, floor=-0.1)
-        pre, post = (
-            torch.arange(inputs).repeat(size),
-            inputs + torch.arange(size).repeat_interleave(inputs),
-        )
+        pre = torch.arange(inputs).repeat(size)
+        post = inputs + torch.arange(size).repeat_interleave(inputs)
         network.connect(pre, post, self.weight.flatten(), self.delay.flatten())
         return network

@@ -113,10 +113,8 @@ class StochasticWTA(torch.nn.Module):
         s, spikes = self.settings, self.weight.new_zeros(len(inputs), len(self.weight))
         slow, fast, inhibited = torch.zeros_like(self.gain), torch.zeros_like(self.gain), 0
         for t, (whether, which) in enumerate(noise):
-            slow, fast = (
-                (slow + self.gain * inputs[t]) * s.slow,
-                (fast + self.gain * inputs[t]) * s.fast,
-            )
+            slow = (slow + self.gain * inputs[t]) * s.slow
+            fast = (fast + self.gain * inputs[t]) * s.fast
             u = self.weight @ (slow - fast) + self.bias
             free = 0.0 if inhibited > 0 else float(u.logsumexp(0))
             inhibited -= 1

@@ -124,10 +124,8 @@ class ConversionTask(Task):
         }
 
     def figures(self, data: DataModule) -> dict[str, Figure]:
-        figures, split = (
-            super().figures(data),
-            "val" if "val" in data.splits and data.size("val") else "test",
-        )
+        figures = super().figures(data)
+        split = "val" if "val" in data.splits and data.size("val") else "test"
         split = "test" if "test" in self._curves else split
         if (data.splits[split].labels[data.splits[split].indices] >= 0).all():
             curve = dict(self._curve(data, split))

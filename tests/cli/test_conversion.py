@@ -81,8 +81,6 @@ def test_a_users_own_class_and_weights(run, refused, monkeypatch):
 def test_export_from_a_checkpoint(run):
     run("model.neuron.reset=zero", "trainer.max_epochs=1")
     cli.evaluate(["checkpoint=run/checkpoints/best.ckpt", "nir=net.nir"])
-    network, x = (
-        checkpoint.restore(*checkpoint.load(Path("run/checkpoints/best.ckpt"))).model.network,
-        torch.rand(8, 2, 1, 8, 8),
-    )
+    network = checkpoint.restore(*checkpoint.load(Path("run/checkpoints/best.ckpt"))).model.network
+    x = torch.rand(8, 2, 1, 8, 8)
     torch.testing.assert_close(convert.from_nir("net.nir")(x), network(x), rtol=1e-4, atol=1e-4)

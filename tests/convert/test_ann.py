@@ -66,10 +66,8 @@ def test_outputs_converge_on_the_ann(kinds, dims, head, per_channel):
     torch.manual_seed(len("".join(kinds)))
     pool = getattr(tnn, f"Adaptive{'Max' if per_channel else 'Avg'}Pool{dims}d")(1)
     last = Custom(head, all=tnn.Linear(4 * 3**dims, 5), pooled=tnn.Linear(4, 5), pool=pool)
-    model, x = (
-        tnn.Sequential(*(block(kind, dims) for kind in kinds), last),
-        torch.rand(6, 4, *[3] * dims),
-    )
+    model = tnn.Sequential(*(block(kind, dims) for kind in kinds), last)
+    x = torch.rand(6, 4, *[3] * dims)
     before = copy.deepcopy(model.state_dict())
     snn = convert.ann_to_snn(model, x, method="maximum", per_channel=per_channel)
     assert model.training

@@ -44,10 +44,8 @@ def test_we_read_snntorch_s_export_and_give_the_same_spikes():
     second = snntorch.Synaptic(
         torch.full((4,), 0.6), torch.full((4,), 0.9), reset_delay=False, **options(4)
     )
-    theirs, x = (
-        tnn.Sequential(tnn.Linear(8, 12), first, tnn.Linear(12, 4), second),
-        torch.rand(40, 3, 8) * 3,
-    )
+    theirs = tnn.Sequential(tnn.Linear(8, 12), first, tnn.Linear(12, 4), second)
+    x = torch.rand(40, 3, 8) * 3
     ours = convert.from_nir(export_to_nir(theirs, torch.zeros(8)))
     for neuron in (first, second):
         neuron.reset_mem()

@@ -53,10 +53,8 @@ def test_fsdd_splits_and_an_unreadable_file(tmp_path):
 def test_scaling_is_fitted_on_training_rows_alone():
     class Rows(data.Features):
         def read(self):
-            train, test = (
-                torch.tensor([[1.0, 5], [3, 5]]),
-                torch.tensor([[2.0, 5], [9, 7], [-1, 0]]),
-            )
+            train = torch.tensor([[1.0, 5], [3, 5]])
+            test = torch.tensor([[2.0, 5], [9, 7], [-1, 0]])
             return data.Samples(train, torch.tensor([0, 1])), data.Samples(
                 test, torch.tensor([0, 1, 1])
             )

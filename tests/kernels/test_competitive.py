@@ -59,10 +59,8 @@ def test_the_kernel_equals_the_reference_spike_for_spike(
         **options,
     )
     layer.double().train(training).neurons.excitatory.theta.uniform_(0, 6)
-    plain, values = (
-        copy.deepcopy(layer),
-        (torch.rand(2, 30, dtype=torch.float64) * 1.5 - 0.5).relu(),
-    )
+    plain = copy.deepcopy(layer)
+    values = (torch.rand(2, 30, dtype=torch.float64) * 1.5 - 0.5).relu()
     with mock.patch.object(competitive, "run", wraps=competitive.run) as run:
         ours = layer.respond(values)
     for sample, key, counts, attempts in zip(

@@ -20,11 +20,9 @@ from snnlab.kernels.cpu import sparse
 )
 def test_equals_torch(rows, inputs, outputs, density, graded, biased, onednn):
     x = torch.rand(rows, 1, inputs).lt(density) * (torch.randn(rows, 1, inputs) if graded else 1.0)
-    weight, bias, grad = (
-        torch.randn(outputs, inputs),
-        torch.randn(outputs),
-        torch.randn(rows, 1, outputs),
-    )
+    weight = torch.randn(outputs, inputs)
+    bias = torch.randn(outputs)
+    grad = torch.randn(rows, 1, outputs)
     leaves = [leaf.requires_grad_() for leaf in (x, weight, bias)[: 2 + biased]]
 
     def run(function):

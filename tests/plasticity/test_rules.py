@@ -68,10 +68,8 @@ def test_a_users_layer_learns_the_same_at_any_dt_and_batches_add_up(dt):
     ("form", "wanted"), [("plain", 20 * 40), ("covariance", 0), ("bcm", 20 * 40 * (40 - 160))]
 )
 def test_hebb_at_steady_rates(form, wanted):
-    rule, weight = (
-        Hebb(1e-6, form, tau_rate=5, tau_mean=10),
-        torch.full((1, 1), 0.5, dtype=torch.float64),
-    )
+    rule = Hebb(1e-6, form, tau_rate=5, tau_mean=10)
+    weight = torch.full((1, 1), 0.5, dtype=torch.float64)
     pre, post = torch.full((300, 1, 1), 0.02), torch.full((300, 1, 1), 0.04)
     state = rule.learn(weight, pre, post)
     before = weight.item()

@@ -1,7 +1,8 @@
 """Takes the neurons of an event network through the arrivals of one window of time.
 
-Each thread owns some of the neurons, and the synapses that reach them. It sorts their arrivals by neuron, then by time and
-weight, so that no sum depends on the order of the connections or on the number of threads.
+Each thread owns some of the neurons, and the synapses that reach them. It sorts their arrivals by
+neuron, then by time and weight, so that no sum depends on the order of the connections or on the
+number of threads.
 """
 
 import math
@@ -104,12 +105,10 @@ def _order(
 ) -> None:
     """Sort by neuron, time and weight: deal into buckets of time, then by neuron, then mend the rest."""
     total, buckets = len(arrivals), len(arrivals) // 16 + 1
-    first, touched, scale, distinct = (
-        scratch[: buckets + 2],
-        scratch[buckets + 2 :],
-        buckets / span,
-        np.uint64(0),
-    )
+    first = scratch[: buckets + 2]
+    touched = scratch[buckets + 2 :]
+    scale = buckets / span
+    distinct = np.uint64(0)
     for bucket in range(len(first)):
         first[bucket] = 0
     for own in arrivals:
@@ -203,8 +202,6 @@ def deliver(
 
 @compiled
 def new_work(parts: int, capacity: int, tallies: ndarray) -> Work:
-    shape, scratch = (
-        (parts, capacity + 1),
-        np.empty((parts, capacity + capacity // 16 + 8), np.int32),
-    )
+    shape = (parts, capacity + 1)
+    scratch = np.empty((parts, capacity + capacity // 16 + 8), np.int32)
     return Work(np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), scratch, tallies)

@@ -53,10 +53,8 @@ def run(
     size, tiles = len(weight), _tiled(weight)
     delays = weight.new_empty(0) if delay is None else _tiled(delay.to(weight))
     state = torch.nn.functional.pad(torch.stack([potential, theta]), (0, -size % WIDE))
-    counts, attempts = (
-        weight.new_zeros(len(values), size),
-        torch.zeros(len(values), dtype=torch.long),
-    )
+    counts = weight.new_zeros(len(values), size)
+    attempts = torch.zeros(len(values), dtype=torch.long)
     rule, decays = RuleForm(0.0, 1.0, False), np.empty((0, 0))
     if learning is not None:
         rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)

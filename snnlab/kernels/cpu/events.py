@@ -162,10 +162,8 @@ def run(
 
         carried, news, recent = 0, 0, -summed
         for part in range(parts):
-            carried, news = (
-                carried + work.tallies[part, CARRIED],
-                news + work.tallies[part, REPORTED],
-            )
+            carried = carried + work.tallies[part, CARRIED]
+            news = news + work.tallies[part, REPORTED]
             recent += work.tallies[part, SUMMED]
         summed += recent
         if 2 * recent < most:

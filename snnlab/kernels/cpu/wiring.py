@@ -53,12 +53,10 @@ def _place(
     for k in range(len(pre)):
         row = _row(pre[k], post[k], w.parts)
         at = cursors[row]
-        w.post[at], w.weight[at], w.delay[at], cursors[row] = (
-            post[k],
-            weight[k],
-            delay[k],
-            at + 1,
-        )
+        w.post[at] = post[k]
+        w.weight[at] = weight[k]
+        w.delay[at] = delay[k]
+        cursors[row] = at + 1
 
 
 @compiled
@@ -66,11 +64,9 @@ def _sort_by_delay(w: Any) -> None:
     for n in range(len(w.first) - 1):
         begin, end = w.first[n], w.first[n + 1]
         order = np.argsort(w.delay[begin:end])
-        post, weight, delay = (
-            w.post[begin:end].copy(),
-            w.weight[begin:end].copy(),
-            w.delay[begin:end].copy(),
-        )
+        post = w.post[begin:end].copy()
+        weight = w.weight[begin:end].copy()
+        delay = w.delay[begin:end].copy()
         for k, source in enumerate(order):
             w.post[begin + k], w.weight[begin + k] = post[source], weight[source]
             w.delay[begin + k] = delay[source]

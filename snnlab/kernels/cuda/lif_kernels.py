@@ -42,11 +42,9 @@ def _load_state(
     at, used, neurons, SYNAPTIC: tl.constexpr, ADAPTIVE: tl.constexpr, REFRACTORY: tl.constexpr
 ):
     potential = tl.load(at, used, 0.0)
-    synapse, trace, waiting = (
-        tl.zeros_like(potential),
-        tl.zeros_like(potential),
-        tl.zeros_like(potential),
-    )
+    synapse = tl.zeros_like(potential)
+    trace = tl.zeros_like(potential)
+    waiting = tl.zeros_like(potential)
     at += neurons
     spikes = tl.load(at, used, 0.0)
     if SYNAPTIC:
