@@ -7,7 +7,7 @@ _target_: snnlab.data.AudioFolder
 path: ???
 test: 0.2  # the share held out, if there is no test folder
 cache: null  # ~/.cache/snnlab unless given
-steps: 50
+steps: ${model.steps}
 dt: null  # ms between frames; fitted to the sounds unless given
 bands: 40
 rate: 8000  # Hz

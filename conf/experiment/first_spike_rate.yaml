@@ -1,5 +1,5 @@
 # @package _global_
-# The same with our margin rule.
+# First-spike STDP on the digits 0, 1 and 2 in a rate code, with our margin rule.
 defaults: [first_spike_rate_published, _self_]
 
 data:

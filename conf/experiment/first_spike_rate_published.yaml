@@ -1,5 +1,5 @@
 # @package _global_
-# The same in a rate code, as published.
+# first_spike_rate with the rule and constants as published.
 defaults: [first_spike_latency_published, _self_]
 
 model:

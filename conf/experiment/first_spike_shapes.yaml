@@ -1,5 +1,5 @@
 # @package _global_
-# The same with our margin rule.
+# First-spike STDP on four overlapping shapes, with our margin rule.
 defaults: [first_spike_shapes_published, _self_]
 
 model:

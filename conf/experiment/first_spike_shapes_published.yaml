@@ -1,5 +1,5 @@
 # @package _global_
-# First-spike STDP on four overlapping shapes in a rate code, as published.
+# first_spike_shapes with the rule and constants as published.
 defaults:
   - override /model: first_spike
   - override /task: teacher

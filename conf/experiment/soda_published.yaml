@@ -1,5 +1,5 @@
 # @package _global_
-# The same as published, with the thesis's constants for each data set.
+# SODA as published, with the thesis's constants for each data set.
 defaults:
   - _charles
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# The same, with adaptive inhibition and 20 prior neurons that decide it.
+# wta_prior with adaptive inhibition and 20 prior neurons that decide the cross.
 defaults: [wta_prior, _self_]
 
 model:

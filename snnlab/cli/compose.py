@@ -59,7 +59,7 @@ def run_jobs(words: Sequence[str]) -> None:
     except ConfigCompositionException as error:
         if not (found := re.search(r"Could not override '(.+?)'", str(error))):
             raise
-        if found[1].startswith("model/encoder@"):
+        if found[1].startswith("model/encoder") and "model/encoder=" not in " ".join(words):
             raise InputError(
                 "The model does not fit the data: it takes no samples with time. Use model=mlp."
             ) from error

@@ -44,6 +44,8 @@ class Saver(Checkpoint):
         checkpoint["snnlab"] = self.record.entry()
 
     def on_train_start(self, trainer: Trainer, task: LightningModule) -> None:
+        for stale in self.last.parent.glob(".*.partial") if trainer.is_global_zero else ():
+            stale.unlink()  # left by a process that was killed as it wrote
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._handlers[number] = signal.signal(number, self._note_signal)

@@ -46,10 +46,10 @@ def for_train() -> str:
     experiments, groups = [], []
     for file in sorted((CONF / "experiment").glob("[!_]*.yaml")):
         summary = file.read_text(encoding="utf-8").splitlines()[1].removeprefix("# ")
-        experiments.append(f"  {file.stem:22}{summary}")
+        experiments.append(f"  {file.stem:31}{summary}")
     for folder in sorted(
         {file.parent for file in CONF.glob("*/**/*.yaml")} - {CONF / "experiment", CONF / "pairing"}
     ):
         names = ", ".join(sorted(file.stem for file in folder.glob("[!_]*.yaml")))
-        groups.append(f"  {folder.relative_to(CONF).as_posix():22}{names}")
+        groups.append(f"  {folder.relative_to(CONF).as_posix():16}{names}")
     return _TRAIN.format(experiments="\n".join(experiments), groups="\n".join(groups))

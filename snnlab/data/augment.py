@@ -1,5 +1,7 @@
 """Random changes to a batch of images, drawn anew for each sample."""
 
+import logging
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,8 @@ from torch.nn import functional
 
 from snnlab import errors
 from snnlab.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 class Augment:
@@ -29,16 +33,19 @@ class Augment:
         self.rotate = errors.number("rotate", rotate, least=0)
         self.zoom = errors.number("zoom", zoom, least=0, below=1)
 
-    def check(self, shape: tuple[int, ...]) -> None:
-        if any(vars(self).values()) and (len(shape) < 3 or self.shift >= min(shape[-2:])):
+    def applies_to(self, shape: tuple[int, ...]) -> bool:
+        if not any(vars(self).values()):
+            return False
+        if len(shape) < 3:
+            log.info("The samples are not images, so data.augment is left out.")
+            return False
+        if self.shift >= min(shape[-2:]):
             raise InputError(
-                f"Samples of shape {list(shape)} are not images that data.augment can change. "
-                "Lower data.augment.shift, or set data.augment=null."
+                f"data.augment.shift would move images of shape {list(shape)} out of sight. Lower it."
             )
+        return True
 
     def __call__(self, batch: Tensor, generator: np.random.Generator) -> Tensor:
-        if not any(vars(self).values()):
-            return batch
         count, (height, width) = len(batch), batch.shape[-2:]
         images = batch.reshape(count, -1, height, width)
         if self.flip:

@@ -123,8 +123,8 @@ class DataModule(LightningDataModule):
         if not restored:
             self.fit_preprocessing(train)
         self.splits = {"train": train, "val": held, "test": test}
-        if self.augment is not None:
-            self.augment.check(self.shape)
+        if self.augment is not None and not self.augment.applies_to(self.shape):
+            self.augment = None
 
     @property
     def shape(self) -> tuple[int, ...]:

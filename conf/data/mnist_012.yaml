@@ -1,0 +1,3 @@
+defaults: [mnist, _self_]
+
+keep: [0, 1, 2]
