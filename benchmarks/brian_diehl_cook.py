@@ -42,9 +42,9 @@ excitatory = population(100, -65, -65, -52, -100, 5, 0.05)
 inhibitory = population(10, -60, -45, -40, -85, 2, 0)
 excitatory.theta = given["theta"]
 excitatory.run_regularly("theta *= 1 - 5e-5", dt=500 * b.ms)
-rates = np.zeros((len(images), 10, 784))
-rates[:, :7] = images[:, None] * 63.75  # 350 ms of each 500
-shown = b.TimedArray(rates.reshape(-1, 784) * b.Hz, dt=50 * b.ms)
+frames = np.zeros((len(images), 10, 784))
+frames[:, :7] = images[:, None] * 63.75  # 350 ms of each 500
+shown = b.TimedArray(frames.reshape(-1, 784) * b.Hz, dt=50 * b.ms)
 pixels = b.PoissonGroup(784, "shown(t, i)")
 plastic = b.Synapses(
     pixels,

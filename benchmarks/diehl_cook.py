@@ -67,7 +67,9 @@ def bindsnet(trained: CompetitiveLayer, images: torch.Tensor, batch: int) -> flo
     """Its own, simpler version of the model: currents, steps of 1 ms, and no rest."""
     from bindsnet.models import DiehlAndCook2015
 
-    network = DiehlAndCook2015(784, 400, exc=22.5, inh=120, norm=78.4, reduction=torch.sum)
+    network = DiehlAndCook2015(
+        784, "cpu", batch, n_neurons=400, exc=22.5, inh=120, norm=78.4, reduction=torch.sum
+    )
     network.connections["X", "Ae"].feature_index["weight"].value.copy_(trained.weight.T)
     spikes = torch.rand(350, batch, 784).lt_(images[:batch].flatten(1) * 0.06375).byte()
     network.run({"X": spikes[:5]}, time=5)
@@ -89,7 +91,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     trained = models.DiehlCook((784,), 10, 400).layer
     trained(images[4000:])
-    peers = {f"BindsNET, batches of {n}": bindsnet(trained, images, n) for n in (1, 16, 64, 128)}
+    peers = {f"BindsNET, batches of {n}": bindsnet(trained, images, n) for n in (1, 32, 128, 512)}
     peers = dict([max(peers.items(), key=lambda item: item[1])])
     if options.brian:
         peers["Brian2, C++ standalone"] = brian(options.brian, trained, images[:150])

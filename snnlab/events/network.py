@@ -198,7 +198,7 @@ class Network:
     @property
     def synapses(self) -> Synapses:
         """A copy of `pre`, `post`, `weight` and `delay`, in order of source and then of delay."""
-        _, first, *rest = self.wiring()
+        _, first, *rest, _ = self.wiring()
         return Synapses(
             np.arange(self.size).repeat(np.diff(first)), *(array.copy() for array in rest)
         )

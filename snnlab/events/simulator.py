@@ -92,8 +92,6 @@ def simulate(  # type: ignore[misc]
     # Ten weights of 0.1 sum to a hair under 1, and should fire.
     rest["leak"], rest["threshold"] = 1 / tau, threshold * (1 - TOLERANCE)
     rest["recorded"][recorded] = 1
-    starts = wiring.first[:-1][np.diff(wiring.first) > 0]
-    shortest = float(wiring.delay[starts].min(initial=1e6))
     interrupted = np.zeros(1, bool)
     start_pool()
 
@@ -102,7 +100,7 @@ def simulate(  # type: ignore[misc]
         stimulated, when = spikes.neurons[:given], spikes.times[:given]
         with pool(parts):
             reports, count, arrivals, reached = kernel.run(
-                *(wiring, shortest, rest.copy(), stimulated, when),
+                *(wiring, rest.copy(), stimulated, when),
                 *(until + TOLERANCE, int(max_spikes), interrupted),
             )
         if count > max_spikes:

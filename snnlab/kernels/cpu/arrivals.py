@@ -104,7 +104,7 @@ def _order(
     arrivals: ndarray, spare: ndarray, start: float, span: float, counts: ndarray, scratch: ndarray
 ) -> None:
     """Sort by neuron, time and weight: deal into buckets of time, then by neuron, then mend the rest."""
-    total, buckets = len(arrivals), len(arrivals) // 16 + 1
+    total, buckets = len(arrivals), len(arrivals) // 12 + 1
     first = scratch[: buckets + 2]
     touched = scratch[buckets + 2 :]
     scale = buckets / span
@@ -203,5 +203,5 @@ def deliver(
 @compiled
 def new_work(parts: int, capacity: int, tallies: ndarray) -> Work:
     shape = (parts, capacity + 1)
-    scratch = np.empty((parts, capacity + capacity // 16 + 8), np.int32)
+    scratch = np.empty((parts, capacity + capacity // 12 + 8), np.int32)
     return Work(np.empty(shape, ARRIVAL), np.empty(shape, ARRIVAL), scratch, tallies)

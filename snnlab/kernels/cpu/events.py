@@ -55,7 +55,7 @@ def _send(heap: ndarray, count: int, w: Any, neuron: int, time: float) -> int:
     for part in range(w.parts):
         first, end = w.first[neuron * w.parts + part], w.first[neuron * w.parts + part + 1]
         if first < end:
-            _push(heap, count, time + w.delay[first], time, first, end, part)
+            _push(heap, count, time + w.shortest[neuron * w.parts + part], time, first, end, part)
             count += 1
     return count
 
@@ -90,7 +90,6 @@ def _count(flights: ndarray, delay: ndarray, limit: float) -> int:
 @compiled
 def run(
     w: Any,
-    shortest: float,
     neurons: ndarray,
     stimulus_neurons: ndarray,
     stimulus_times: ndarray,
@@ -100,11 +99,11 @@ def run(
 ) -> tuple[ndarray, int, int, float]:
     """What `deliver` has reported, the spikes among that, the arrivals, and the time reached."""
     heap, flights, reports = np.empty(64, FLIGHT), np.empty(64, FLIGHT), np.empty(64, ARRIVAL)
-    counts, parts = np.zeros(len(neurons), np.int64), w.parts
+    counts, parts = np.zeros(len(neurons), np.int32), w.parts
     work = new_work(parts, 256, np.zeros((parts, 16), np.int64))  # a cache line or two apart
     stops = np.empty((parts, len(flights)), STOP)
     waiting = active = given = reported = spikes = carried = summed = recent = 0
-    widest = width = shortest - 4 * TOLERANCE
+    widest = width = min(w.shortest.min(), 1e6) - 4 * TOLERANCE if len(neurons) else 1.0
     end, soonest = 0.0, np.inf
     while spikes <= max_spikes and not interrupted[0]:
         start = end if carried else min(soonest, heap[0].due if waiting else np.inf)

@@ -17,6 +17,9 @@ class Wiring(NamedTuple):
     post: ndarray
     weight: ndarray
     delay: ndarray
+    shortest: (
+        ndarray  # `delay[first[k]]` or infinity, apart so that sending a spike stays in the cache
+    )
 
 
 def sort_synapses(size: int, parts: int, blocks: Sequence[Any]) -> Wiring:
@@ -25,7 +28,14 @@ def sort_synapses(size: int, parts: int, blocks: Sequence[Any]) -> Wiring:
     for block in (block for block in blocks if len(block[0])):
         _count(block[0], block[1], parts, first)
     total = first.cumsum(out=first)[-1]
-    wiring = Wiring(parts, first, np.empty(total, np.int32), np.empty(total), np.empty(total))
+    wiring = Wiring(
+        parts,
+        first,
+        np.empty(total, np.int32),
+        np.empty(total),
+        np.empty(total),
+        np.full(size * parts, np.inf),
+    )
     if total:
         cursors = first.copy()
         for block in blocks:
@@ -70,3 +80,5 @@ def _sort_by_delay(w: Any) -> None:
         for k, source in enumerate(order):
             w.post[begin + k], w.weight[begin + k] = post[source], weight[source]
             w.delay[begin + k] = delay[source]
+        if begin < end:
+            w.shortest[n] = w.delay[begin]
