@@ -42,7 +42,8 @@ def _encoding(path: Path) -> str:
         good = bad = 0  # the first lines beyond ASCII that are UTF-8, and that are not
         for number, line in enumerate(file, 1):
             try:
-                good = good or number * (len(line.decode()) < len(line))
+                if len(line.decode()) < len(line):
+                    good = good or number
             except UnicodeDecodeError:
                 bad = bad or number
     if good and bad:

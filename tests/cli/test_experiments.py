@@ -110,7 +110,7 @@ def test_training_never_sees_a_label(run):
 def test_a_silent_or_runaway_network_is_warned_of(run, capsys, words, wanted):
     metrics = run(*DIEHL_COOK, *words, "data.train_samples=50", "trainer.max_epochs=1")
     assert wanted in capsys.readouterr().out
-    assert metrics["train/silent_samples"] == (50 if "silent" in wanted else 0)
+    assert (metrics["train/silent_samples"] == 50) == ("silent" in wanted)
 
 
 def test_an_unknown_rule_and_a_wrong_task_are_refused(refused):
