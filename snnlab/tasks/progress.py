@@ -104,7 +104,7 @@ class Progress(Callback):
         if "loss" in self.latest:
             scalars["train/learning_rate"] = float(trainer.optimizers[0].param_groups[0]["lr"])
         write_scalars(trainer, scalars)
-        trainer.progress_bar_metrics.update(self.latest)
+        trainer.progress_bar_metrics.update(list(self.latest.items())[:1])  # more would wrap
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
         if self._steps:

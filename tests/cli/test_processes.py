@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -138,3 +139,15 @@ def test_a_sweep_ends_with_a_table_even_if_a_run_diverges(capsys):
         == json.loads(Path("grid/0/metrics.json").read_text())["test/accuracy"]
     )
     assert "1 of 2 runs failed" in capsys.readouterr().err
+
+
+def test_a_sweep_runs_under_ddp():
+    words = [
+        "trainer.accelerator=cpu",
+        "trainer.devices=2",
+        "trainer.max_epochs=1",
+        "model.hidden=[32]",
+    ]
+    with mock.patch("snnlab.tasks.monitor.Monitor._draw"):
+        cli.train(["-m", "seed=0,1", *words, "output_dir=grid"])
+    assert sorted(path.parent.name for path in Path().glob("**/metrics.json")) == ["0", "1"]
