@@ -17,7 +17,7 @@ from snnlab.cli.process import prepare
 
 STEPS = [1, 2, 4, 8, 16, 32]
 PEER_SETTINGS = {
-    "its defaults": {"mode": "99.9%"},
+    "99.9th percentile": {"mode": "99.9%"},
     "per channel, half threshold": {"mode": "99.9%", "channel_wise": True, "half_threshold": True},
 }
 
