@@ -6,12 +6,13 @@ BIN := .venv/bin
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
 
+# Idle OpenMP threads must sleep, or those of the two test workers spin against each other.
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 install: .venv/installed
 

@@ -59,7 +59,6 @@ def run(
     if learning is not None:
         rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)
     arrays = (flat(values).reshape(values.shape), flat(seeds), flat(tiles), flat(delays))
-    # Numba's threaded loops cannot take tuples within tuples.
     constants = (circuit.excitatory, circuit.inhibitory, circuit[2:], schedule, rule, decays)
     parts = thread_count(len(values)) if learning is None else 1
     _run(parts, *constants, *arrays, state.numpy(), counts.numpy(), attempts.numpy())

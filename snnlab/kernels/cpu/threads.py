@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from types import FunctionType
 from typing import Any
 
@@ -78,9 +79,12 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
     def launch(parts: int, *args: Any) -> None:
         if parts == 1:
             body(0, 1, *args)
-            return
-        with pool(parts):
-            parallel(parts, *args)
+        elif any(isinstance(arg, tuple) for arg in args):  # which Numba's own threads cannot take
+            with ThreadPoolExecutor(parts) as threads:
+                list(threads.map(lambda part: body(part, parts, *args), range(parts)))
+        else:
+            with pool(parts):
+                parallel(parts, *args)
 
     vars(launch).update(body=body, parallel=parallel)  # for other compiled code to call
     return launch
