@@ -74,7 +74,7 @@ def test_outputs_converge_on_the_ann(kinds, dims, head, per_channel):
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     wanted = model.eval()(x).detach()
     few, many = (snn.estimates(x, [4, 512]) - wanted).abs().amax((1, 2))
-    assert many <= few / 8 + 2e-4
+    assert many <= max(few / 8, 1e-3)  # four steps may be close by luck
     assert many < 0.01
 
 
