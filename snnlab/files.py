@@ -1,9 +1,11 @@
 """Writing files so that a crash or a full disk leaves the old one whole."""
 
 import contextlib
+import csv
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 __all__: list[str] = []
 
@@ -20,6 +22,16 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def csv_writer(path: Path, errors: str = "strict") -> Iterator[Any]:
+    """A `csv.writer` of UTF-8, whose file takes the place of `path` once it is complete."""
+    with (
+        replacing(path) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors=errors) as file,
+    ):
+        yield csv.writer(file)
 
 
 def as_text(cell: str) -> str:

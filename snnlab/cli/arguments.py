@@ -10,15 +10,20 @@ from snnlab.errors import InputError
 Config = dict[str, Any]
 
 # These are taken as typed. Hydra's grammar would trip over ~, =, brackets and accents.
-TEXT_KEYS: tuple[str, ...] = (
+TEXT_KEYS = (
     "output_dir",
     "resume",
     "checkpoint",
     "data.root",
     "data.path",
     "data.cache",
+    "network",
+    "stimulus",
+    "nir",
+    "data.label",
+    "data.sheet",
+    "task.weights",
 )
-TEXT_KEYS += ("network", "stimulus", "nir", "data.label", "data.sheet", "task.weights")
 MISSING: Any = object()
 
 

@@ -1,6 +1,5 @@
 """Tests a model. Training ends with the same code, so the two report the same figure."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from snnlab.cli.arguments import Config
 from snnlab.cli.messages import log, summarise
 from snnlab.data import DataModule
 from snnlab.errors import InputError
-from snnlab.files import as_text, replacing
+from snnlab.files import as_text, csv_writer
 from snnlab.models import LocalModel
 from snnlab.tasks import Task
 from snnlab.tasks.monitor import activity_scalars, confusion_figure
@@ -30,8 +29,9 @@ def measure(
     task: Task, data: DataModule, settings: Config
 ) -> tuple[Tensor, Tensor, dict[str, float]]:
     """The labels, the answers and the metrics of the test set. A label of -1 is not scored."""
+    trainer = trainers.for_testing(settings)
     with Activity(task.model) as activity, torch.no_grad():
-        batches: Any = trainers.for_testing(settings).predict(task, data.batches("test"))
+        batches: Any = trainer.predict(task, data.batches("test"))
     answers, test = torch.cat(batches).cpu(), data.splits["test"]
     labels, metrics = test.labels[test.indices], {}
     if known := int((labels >= 0).sum()):
@@ -41,7 +41,7 @@ def measure(
     if known < len(labels):
         metrics["test/unlabelled_samples"] = len(labels) - known
     else:
-        task.to(trainers.for_testing(settings).strategy.root_device).eval().reseed(4)
+        task.to(trainer.strategy.root_device).eval().reseed(4)
         with torch.no_grad():
             metrics |= task.findings(data)
     task.cpu().train()
@@ -125,11 +125,7 @@ def _write_predictions(path: Path, labels: Tensor, answers: Tensor, data: DataMo
     """A sample is named by its file, or by its row among all that were read, from 0."""
     classes = [*map(as_text, data.classes), ""]  # -1 is empty
     rows = data.splits["test"].indices.tolist()
-    with (
-        replacing(path) as partial,
-        partial.open("w", newline="", encoding="utf-8", errors="replace") as file,
-    ):
-        writer = csv.writer(file)
+    with csv_writer(path, errors="replace") as writer:
         writer.writerow(["sample", "label", "prediction"])
         for row, label, answer in zip(rows, labels.tolist(), answers.tolist(), strict=True):
             writer.writerow(

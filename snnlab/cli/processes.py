@@ -64,8 +64,6 @@ def team(size: int, job: dict[str, Any]) -> Iterator[None]:
         "MASTER_PORT": str(port),
         "WORLD_SIZE": str(size),
         "NODE_RANK": "0",
-    }
-    shared |= {
         "OMP_NUM_THREADS": str(max(1, threads // size)),
         "PYTHONPATH": os.pathsep.join(sys.path),
     }

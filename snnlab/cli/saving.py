@@ -69,9 +69,9 @@ class Saver(Checkpoint):
         self, trainer: Trainer, task: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         due = self._signal or time.monotonic() - self._saved_at >= self.seconds
-        # Gradients that are still being accumulated are not saved, and the epoch's end is near.
         if trainer.world_size > 1:  # all must save together
             due = trainer.strategy.reduce_boolean_decision(bool(due), all=False)
+        # Gradients that are still being accumulated are not saved, and the epoch's end is near.
         whole = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
         if due and whole and batch_idx + 1 < trainer.num_training_batches:
             self._save_last(trainer, task)

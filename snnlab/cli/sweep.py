@@ -1,12 +1,11 @@
 """The table at the end of a sweep."""
 
-import csv
 import statistics
 from pathlib import Path
 
 from snnlab.cli.arguments import Config
 from snnlab.cli.messages import Stopped, log
-from snnlab.files import as_text, replacing
+from snnlab.files import as_text, csv_writer
 
 _COLUMNS = ("val/accuracy", "test/accuracy")
 
@@ -16,11 +15,7 @@ def report_sweep(runs: list[tuple[Config, dict[str, float]]]) -> None:
     common = set.intersection(*(set(config["overrides"]) for config, _ in runs))
     folder, groups = Path(runs[0][0]["output_dir"]).parent, {}  # type: ignore[var-annotated]
     log.info("\nRun  Validation    Test  Settings")
-    with (
-        replacing(folder / "results.csv") as path,
-        path.open("w", newline="", encoding="utf-8") as file,
-    ):
-        writer = csv.writer(file)
+    with csv_writer(folder / "results.csv") as writer:
         writer.writerow(["run", "settings", *_COLUMNS, "seconds"])
         for config, metrics in runs:
             name = Path(config["output_dir"]).name

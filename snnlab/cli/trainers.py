@@ -19,8 +19,12 @@ from snnlab.cli.messages import first_line
 from snnlab.errors import InputError
 
 _OURS = ("patience", "checkpoint_seconds")
-_FIXED = {"logger", "plugins", "enable_checkpointing", "default_root_dir", "num_sanity_val_steps"}
-_FIXED |= {
+_FIXED = {
+    "logger",
+    "plugins",
+    "enable_checkpointing",
+    "default_root_dir",
+    "num_sanity_val_steps",
     "enable_model_summary",
     "barebones",
     "overfit_batches",

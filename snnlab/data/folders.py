@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule, Samples, in_class_order
 from snnlab.errors import InputError
 from snnlab.tables import tidy
 
@@ -96,10 +96,7 @@ class Folder(DataModule):
             raise InputError(
                 f"{self.path} needs training files of two classes or more, each in its own folder."
             )
-        self.classes = [
-            spellings[key]
-            for key in sorted(spellings, key=lambda key: key.zfill(20) if key.isdecimal() else key)
-        ]
+        self.classes = in_class_order(spellings)
         labels = self._labels(places)
         for row in (labels < 0).nonzero()[:1, 0]:
             raise InputError(

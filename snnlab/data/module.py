@@ -41,6 +41,12 @@ class Samples(NamedTuple):
         return self._replace(rows=rows[~held]), self._replace(rows=rows[held])
 
 
+def in_class_order(spellings: dict[str, str]) -> list[str]:
+    """The class names, sorted by their keys. Numbers go by value, so 2 comes before 10."""
+    keys = sorted(spellings, key=lambda key: key.zfill(20) if key.isdecimal() else key)
+    return [spellings[key] for key in keys]
+
+
 class DataModule(LightningDataModule):
     """Batches of `(inputs, labels)`. For data of your own, subclass this and define `read`.
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from snnlab import errors
 from snnlab.data.features import Features
-from snnlab.data.module import Samples
+from snnlab.data.module import Samples, in_class_order
 from snnlab.data.table_file import MISSING, Sheet, cell_number, decimal_mark, read_sheet
 from snnlab.errors import InputError
 from snnlab.tables import plain_name
@@ -182,10 +182,7 @@ class Table(Features):
                 f"{sheet.path}: column {sheet.names[label]!r} has {len(spellings)} distinct values in "
                 f"{len(sheet.lines)} rows. Set data.label to a column of classes."
             )
-        return [
-            spellings[key]
-            for key in sorted(spellings, key=lambda key: key.zfill(20) if key.isdecimal() else key)
-        ]
+        return in_class_order(spellings)
 
     def _labels(self, cells: Sequence[str]) -> np.ndarray:
         numbers = {_key(name): number for number, name in enumerate(self.classes)}

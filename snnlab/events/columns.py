@@ -2,7 +2,6 @@
 
 import array
 import contextlib
-import csv
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snnlab.errors import InputError
-from snnlab.files import replacing
+from snnlab.files import csv_writer
 from snnlab.tables import read_numbers
 
 _BLOCK = 1 << 16
@@ -75,8 +74,7 @@ def reading(
 
 def write(path: Path, **columns: np.ndarray) -> None:
     """Floats are written in full, so that they read back exactly."""
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
+    with csv_writer(path) as writer:
         writer.writerow(columns)
         for start in range(0, len(next(iter(columns.values()))), _BLOCK):
             block = (values[start : start + _BLOCK].tolist() for values in columns.values())

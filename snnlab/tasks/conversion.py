@@ -43,8 +43,6 @@ class ConversionTask(Task):
             "limit_train_batches": 1,
             "max_steps": -1,
             "patience": None,
-        }
-        self.trainer_settings |= {
             "gradient_clip_val": None,
             "accumulate_grad_batches": 1,
             "check_val_every_n_epoch": 1,

@@ -59,7 +59,7 @@ def run(
     if learning is not None:
         rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)
     arrays = (flat(values).reshape(values.shape), flat(seeds), flat(tiles), flat(delays))
-    constants = (circuit.excitatory, circuit.inhibitory, circuit[2:], schedule, rule, decays)
+    constants = (circuit, schedule, rule, decays)
     parts = thread_count(len(values)) if learning is None else 1
     _run(parts, *constants, *arrays, state.numpy(), counts.numpy(), attempts.numpy())
     if learning is not None:
@@ -86,7 +86,8 @@ def _commit(
             for _ in range(outcome.counts[m] if rule.offset else 0):  # a silent input has no trace
                 if column[i] > rule.w_min:
                     column[i] = after_post(rule, column[i], 0.0, 0.0)
-        scale = total / column.sum() if total and column.sum() > 0 else 1.0
+        summed = column.sum()
+        scale = total / summed if total and summed > 0 else 1.0
         for i in range(inputs):
             w = min(max(column[i] * scale, rule.w_min), rule.w_max)
             weights[at + i * WIDE] = w if abs(w) > 1e-30 else 0
@@ -96,9 +97,7 @@ def _commit(
 def _run(
     part: int,
     parts: int,
-    excitatory: Any,
-    inhibitory: Any,
-    wiring: Any,
+    c: Any,
     s: Any,
     rule: Any,
     decays: ndarray,
@@ -110,8 +109,7 @@ def _run(
     counts: ndarray,
     attempts: ndarray,
 ) -> None:
-    c = Circuit(excitatory, inhibitory, wiring[0], wiring[1], wiring[2], wiring[3], wiring[4])
-    pace, rest, theta_kept = excitatory[0], excitatory[1], 1 - excitatory[8]
+    pace, rest, theta_kept = c.excitatory[0], c.excitatory[1], 1 - c.excitatory[8]
     learns, theta, relaxed = len(decays) > 0, state[1], math.exp(-pace * s.skipped)
     over_all, over_skipped = theta_kept ** (c.steps + s.skipped), theta_kept**s.skipped
     for image in range(part, len(values), parts):
