@@ -76,13 +76,14 @@ def fit(
         return {}
     checkpoint.save({"state_dict": task.state_dict(), "snnlab": record.entry()}, saver.best)
 
-    labels, answers, metrics = measure(task, data, settings)
-    metrics = saver.best_metrics | metrics | {"train/epochs": trainer.current_epoch}
-    metrics |= progress.totals
+    metrics, step = dict(saver.best_metrics), batches_done(trainer)
+    if task.classifies:
+        labels, answers, tested = measure(task, data, settings)
+        metrics |= tested
+        figure = confusion_figure(labels, answers, data.classes)
+        logger.experiment.add_figure("test/confusion", figure, step, close=False)
+    metrics |= {"train/epochs": trainer.current_epoch} | progress.totals
     metrics["train/samples_per_second"] = progress.samples_per_second
-    step = batches_done(trainer)
-    figure = confusion_figure(labels, answers, data.classes)
-    logger.experiment.add_figure("test/confusion", figure, step, close=False)
     shown = {k: v for k, v in arguments.flatten(record.config) if not k.endswith("_partial_")}
     headline: dict[str, float] = {
         key: metrics[key] for key in ("val/accuracy", "test/accuracy") if key in metrics

@@ -39,6 +39,8 @@ class RuleForm(NamedTuple):
     at an output spike:  room (x_pre (plus + plus_slow x_post_slow) exp(-beta w)
                                - offset exp(-beta (w_max - w)))
     at an input spike:   -x_post (minus + minus_slow x_pre_slow) (w - w_min)^mu
+
+    With `both_bounds`, `room` has the further factor `w - w_min`.
     """
 
     w_min: float
@@ -51,3 +53,4 @@ class RuleForm(NamedTuple):
     offset: float = 0.0
     mu: float = 0.0
     beta: float = 0.0
+    both_bounds: bool = False

@@ -7,6 +7,7 @@ from snnlab.models.diehl_cook import DiehlCook
 from snnlab.models.feedforward import convnet, mlp, stack
 from snnlab.models.first_spike import FirstSpikeClassifier
 from snnlab.models.local import LocalModel
+from snnlab.models.pretrained import stdp_convnet
 from snnlab.models.single_spike import DelayClassifier, SpikeMap
 from snnlab.models.stochastic_wta import WTAClusterer
 from snnlab.models.vote import Vote
@@ -27,4 +28,5 @@ __all__ = [
     "plain_ann",
     "residual_ann",
     "stack",
+    "stdp_convnet",
 ]

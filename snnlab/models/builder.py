@@ -49,6 +49,8 @@ class Builder:
             try:
                 with torch.no_grad():
                     shape = trial(torch.zeros(1, 2, *self.shape)).shape[2:]
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from error
             except (RuntimeError, ValueError, IndexError) as error:
                 raise InputError(
                     f"The model does not fit the data: {name} ({type(layer).__name__}) cannot "
@@ -87,3 +89,11 @@ class Builder:
 def sizes(name: str, values: Any) -> list[int]:
     """Layer sizes, given as a list or as one number."""
     return [errors.whole(name, n) for n in (values if isinstance(values, Sequence) else [values])]
+
+
+def check_image(shape: Sequence[int], cure: str = "Use model=mlp.") -> None:
+    if len(shape) != 3:
+        raise InputError(
+            "The model does not fit the data: a convolution takes [channels, height, width], "
+            f"not {list(shape)}. {cure}"
+        )

@@ -10,7 +10,7 @@ import torch
 
 from snnlab import errors, nn
 from snnlab.errors import InputError
-from snnlab.models.builder import Builder, Make, sizes
+from snnlab.models.builder import Builder, Make, check_image, sizes
 from snnlab.models.classifier import Classifier
 
 
@@ -61,11 +61,7 @@ def convnet(
         raise InputError(
             f"pool has {len(pools)} sizes for {len(widths)} blocks. Give one for each."
         )
-    if len(net.shape) != 3:
-        raise InputError(
-            "The model does not fit the data: a convolution takes [channels, height, width], "
-            f"not {list(net.shape)}. Use model=mlp."
-        )
+    check_image(net.shape)
     side = errors.whole("kernel_size", kernel_size)
     for width, size in zip(widths, pools * len(widths), strict=False):
         conv = torch.nn.Conv2d(net.shape[0], width, side, padding=side // 2, bias=False)

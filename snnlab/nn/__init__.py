@@ -9,7 +9,7 @@ from snnlab.nn.izhikevich import Izhikevich
 from snnlab.nn.layer import Layer, Neuron
 from snnlab.nn.lif import IF, LIF, LeakyIntegrator, LIFState
 from snnlab.nn.linear import Linear
-from snnlab.nn.readouts import Count, MaxPotential, MeanPotential, SoftmaxSum
+from snnlab.nn.readouts import Count, LowPass, MaxPotential, MeanPotential, SoftmaxSum
 from snnlab.nn.sequential import OverTime, Sequential
 from snnlab.nn.snntorch_neuron import SnnTorchNeuron
 from snnlab.nn.surrogates import ArcTan, FastSigmoid, Surrogate, Triangle
@@ -35,6 +35,7 @@ __all__ = [
     "Layer",
     "LeakyIntegrator",
     "Linear",
+    "LowPass",
     "MaxPotential",
     "MeanPotential",
     "Neuron",

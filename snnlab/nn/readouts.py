@@ -1,11 +1,13 @@
 """Read-outs turn a sequence, `[T, B, ...]`, into scores, `[B, ...]`."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from snnlab.nn.layer import Layer, as_current
+from snnlab import errors
+from snnlab.nn.layer import Layer, as_current, widened
 
 
 class Readout(Layer):
@@ -26,6 +28,28 @@ class Count(Readout):
     def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Tensor]:
         total = _total(self, x, state)
         return total.to(x.dtype) if x.is_floating_point() else total, total
+
+
+class LowPass(Readout):
+    """The spikes filtered with `tau`, at the last step: the sum of `exp(-(T - t) / tau)`."""
+
+    reads_spikes = True
+
+    def __init__(self, tau: float = 100.0, dt: float = 1.0) -> None:
+        super().__init__()
+        self.tau, self.dt = errors.number("tau", tau, above=0), errors.number("dt", dt, above=0)
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Tensor]:
+        x = as_current(self, x)
+        # One product, over the neurons in their order in memory, so that nothing is copied.
+        order = sorted(range(1, x.dim()), key=x.stride, reverse=True)
+        wide, kept = widened(x).permute(0, *order), math.exp(-self.dt / self.tau)
+        shares = kept ** torch.arange(len(x) - 1, -1, -1, device=x.device, dtype=wide.dtype)
+        with torch.autocast(x.device.type, enabled=False):
+            total = (shares @ wide.flatten(1)).view(wide.shape[1:])
+        total = total.movedim(tuple(range(len(order))), tuple(axis - 1 for axis in order))
+        total = total if state is None else total + state * kept ** len(x)
+        return total.to(x.dtype), total
 
 
 class MaxPotential(Readout):

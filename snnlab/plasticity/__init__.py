@@ -1,11 +1,13 @@
 """Local learning rules, and the layers that learn by them."""
 
 from snnlab.plasticity.competitive import CompetitiveLayer
+from snnlab.plasticity.convolution import STDPConv2d
+from snnlab.plasticity.feature_layer import FeatureLayer
 from snnlab.plasticity.first_spike import FirstSpikeLayer
 from snnlab.plasticity.hebb import Hebb
 from snnlab.plasticity.rule import Rule, TraceRule, Traces, normalise
 from snnlab.plasticity.single_spike import SDA, SODA, SOWA, SingleSpikeLayer
-from snnlab.plasticity.stdp import Exponential, Pair, PowerLaw, PrePost, Triplet
+from snnlab.plasticity.stdp import Exponential, Logistic, Pair, PowerLaw, PrePost, Triplet
 from snnlab.plasticity.stochastic import StochasticWTA
 
 __all__ = [
@@ -14,12 +16,15 @@ __all__ = [
     "SOWA",
     "CompetitiveLayer",
     "Exponential",
+    "FeatureLayer",
     "FirstSpikeLayer",
     "Hebb",
+    "Logistic",
     "Pair",
     "PowerLaw",
     "PrePost",
     "Rule",
+    "STDPConv2d",
     "SingleSpikeLayer",
     "StochasticWTA",
     "TraceRule",

@@ -58,6 +58,17 @@ class PrePost(PowerLaw):
         return -self.eta_pre * traces.post * (w - self.w_min).relu() ** self.mu
 
 
+class Logistic(TraceRule):
+    """At an output spike, `eta (x_pre - target) (w_max - w) (w - w_min)`. Weights end at the bounds."""
+
+    def __init__(self, eta: float = 0.01, target: float = 0.4, **options: Any) -> None:
+        super().__init__(**options)
+        self.eta, self.target = _rate("eta", eta), _rate("target", target)
+
+    def at_post(self, w: Tensor, traces: Traces) -> Tensor:
+        return self.eta * (traces.pre - self.target) * (self.w_max - w) * (w - self.w_min)
+
+
 class Exponential(TraceRule):
     """At an output spike, `eta (x_pre exp(-beta w) - target exp(-beta (w_max - w)))`."""
 
@@ -101,11 +112,14 @@ class Triplet(TraceRule):
 
 def kernel_form(rule: Rule) -> RuleForm | None:
     """The rule as the tuned kernel takes it, or None for a user's own, subclasses included."""
+    terms: dict[str, Any]
     if type(rule) is Pair:
         terms = {"plus": rule.a_plus, "minus": rule.a_minus, "mu": float(rule.soft)}
     elif type(rule) is PowerLaw or type(rule) is PrePost:
         terms = {"plus": rule.eta, "offset": rule.eta * rule.target, "mu": rule.mu}
         terms["minus"] = getattr(rule, "eta_pre", 0.0)
+    elif type(rule) is Logistic:
+        terms = {"plus": rule.eta, "offset": rule.eta * rule.target, "mu": 1.0, "both_bounds": True}
     elif type(rule) is Exponential:
         terms = {"plus": rule.eta, "offset": rule.eta * rule.target, "beta": rule.beta}
     elif type(rule) is Triplet:

@@ -3,7 +3,9 @@
 from snnlab.tasks.bars import BarStudy
 from snnlab.tasks.conversion import ConversionTask
 from snnlab.tasks.gradient import GradientTask, warmup_cosine
-from snnlab.tasks.local import LocalTask, TeacherTask
+from snnlab.tasks.local import LocalTask, ReadoutTask, TeacherTask
+from snnlab.tasks.pretrain import PretrainTask
+from snnlab.tasks.spike_backprop import SpikeBackpropTask
 from snnlab.tasks.task import Task
 
 __all__ = [
@@ -11,6 +13,9 @@ __all__ = [
     "ConversionTask",
     "GradientTask",
     "LocalTask",
+    "PretrainTask",
+    "ReadoutTask",
+    "SpikeBackpropTask",
     "Task",
     "TeacherTask",
     "warmup_cosine",

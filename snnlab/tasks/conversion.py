@@ -13,7 +13,7 @@ from snnlab.analysis.portrait import panels
 from snnlab.convert.lowering import lower
 from snnlab.data import DataModule
 from snnlab.errors import InputError
-from snnlab.tasks.task import Task
+from snnlab.tasks.task import ONE_STEP, Task
 
 _PANELS, _POINTS = 8, 3000
 
@@ -38,15 +38,7 @@ class ConversionTask(Task):
         self.ann, self.options, self.weights = model.eval(), options, weights
         self.samples = errors.whole("samples", samples)
         self.automatic_optimization = False
-        self.trainer_settings = {
-            "max_epochs": 1,
-            "limit_train_batches": 1,
-            "max_steps": -1,
-            "patience": None,
-            "gradient_clip_val": None,
-            "accumulate_grad_batches": 1,
-            "check_val_every_n_epoch": 1,
-        }
+        self.trainer_settings = ONE_STEP
         self._curves: dict[str, dict[int, float]] = {}
 
     def configure_optimizers(self) -> None:

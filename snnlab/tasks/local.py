@@ -12,14 +12,30 @@ from snnlab import errors
 from snnlab.data import DataModule
 from snnlab.errors import InputError
 from snnlab.models.local import LocalModel
-from snnlab.tasks.task import Task
+from snnlab.tasks.task import ONE_STEP, Task
 
 log = logging.getLogger(__name__)
 
 _DRAWN_SAMPLES = 200
 
 
-class LocalTask(Task):
+class RuleTask(Task):
+    """What tasks without gradients share."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        super().__init__(model)
+        self.automatic_optimization = False
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # It changes nothing, but Lightning counts `global_step` and `max_steps` by its steps.
+        return torch.optim.SGD([torch.zeros(1)], lr=0.0)
+
+    def count_step(self) -> None:
+        if self._trainer is not None:
+            self.optimizers().step()  # type: ignore[union-attr]
+
+
+class LocalTask(RuleTask):
     """Has a `LocalModel` learn from inputs alone. Labels only fit its read-out, with learning off.
 
     Args:
@@ -34,19 +50,16 @@ class LocalTask(Task):
         if not isinstance(model, LocalModel):
             raise InputError("This model has no local rule to learn by. Use task=gradient.")
         super().__init__(model)
-        self.automatic_optimization = False
         self.label_samples = label_samples
         if label_samples is not None:
             errors.whole("label_samples", label_samples)
         self.study = study
         self._warned: set[str] = set()
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        # It changes nothing, but Lightning counts `global_step` and `max_steps` by its steps.
-        return torch.optim.SGD([torch.zeros(1)], lr=0.0)
+        self._labelled = False  # since the last batch, without validation
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         super().on_train_batch_start(batch, batch_idx)
+        self._labelled = False
         self.model.begin_epoch(self.current_epoch, self.trainer.max_epochs)
 
     def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
@@ -66,8 +79,8 @@ class LocalTask(Task):
     @torch.no_grad()
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
         numbers = self._learn(*batch)
+        self.count_step()
         if self._trainer is not None:
-            self.optimizers().step()  # type: ignore[union-attr]
             fault = self.model.fault({key: float(value) for key, value in numbers.items()})
             if fault and fault not in self._warned:
                 self._warned.add(fault)
@@ -87,9 +100,11 @@ class LocalTask(Task):
             with torch.no_grad():
                 self.eval().on_validation_epoch_start()
             self.train()
+            self._labelled = True
 
     def finish(self, data: DataModule, validated: bool) -> None:
-        if not validated or (self.label_samples or data.size("train")) < data.size("train"):
+        whole = (self.label_samples or data.size("train")) >= data.size("train")
+        if not (whole and (validated or self._labelled)):
             self.model.label(self._batches(data, "train"))
 
     def findings(self, data: DataModule) -> dict[str, float]:
@@ -107,3 +122,14 @@ class TeacherTask(LocalTask):
 
     def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
         return self.model.teach(inputs, labels)
+
+
+class ReadoutTask(LocalTask):
+    """Only fits the read-out, after stages that have learned the features."""
+
+    def __init__(self, model: LocalModel, study: Any = None) -> None:
+        super().__init__(model, study=study)
+        self.trainer_settings = ONE_STEP
+
+    def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
+        return {}

@@ -13,6 +13,15 @@ from snnlab.analysis.portrait import activity_figures, weight_figures
 from snnlab.data import DataModule
 
 NO_ANSWER = -1
+ONE_STEP = {  # the trainer settings of a task that does all its work at once
+    "max_epochs": 1,
+    "limit_train_batches": 1,
+    "max_steps": -1,
+    "patience": None,
+    "gradient_clip_val": None,
+    "accumulate_grad_batches": 1,
+    "check_val_every_n_epoch": 1,
+}
 
 
 def seed_from(*keys: int) -> int:
@@ -27,6 +36,9 @@ class Task(LightningModule):
     A task that changes the model's structure does so in `__init__`. A checkpoint is opened by
     building the tasks of its stages in turn, and then loading the weights.
     """
+
+    classifies = True
+    """Whether the model has answers to test when this task is done."""
 
     def __init__(self, model: torch.nn.Module) -> None:
         super().__init__()

@@ -25,6 +25,8 @@ def after_post(rule: Any, w: float, pre: float, post_slow: float) -> float:
     if rule.beta:
         up, down = up * math.exp(-rule.beta * w), down * math.exp(-rule.beta * (rule.w_max - w))
     room = max(rule.w_max - w, 0.0) ** rule.mu if rule.mu else 1.0
+    if rule.both_bounds:
+        room *= w - rule.w_min
     return min(max(w + room * (up - down), rule.w_min), rule.w_max)
 
 

@@ -1,0 +1,3 @@
+_target_: snnlab.nn.LowPass
+tau: 100.0
+dt: ${model.dt}

@@ -1,0 +1,2 @@
+_target_: snnlab.tasks.ReadoutTask
+study: null

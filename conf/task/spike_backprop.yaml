@@ -1,0 +1,7 @@
+defaults:
+  - _self_
+  - optimizer: sgd
+  - scheduler: cosine
+
+_target_: snnlab.tasks.SpikeBackpropTask
+scheduler: null

@@ -1,0 +1,150 @@
+"""A convolution that learns by STDP (Lee, Panda, Srinivasan and Roy, 2018)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from snnlab import errors, nn
+from snnlab.errors import InputError
+from snnlab.kernels.lif import REFERENCE
+from snnlab.nn.sequential import over_time
+from snnlab.plasticity.feature_layer import FeatureLayer, check_window
+from snnlab.plasticity.rule import TraceRule, Traces
+from snnlab.plasticity.stdp import Logistic, kernel_form
+
+
+class STDPConv2d(nn.Layer, FeatureLayer):
+    """A convolution, `conv`, and its `neurons`. Takes and gives spikes, `[T, B, C, H, W]`.
+
+    Calling it is an ordinary layer with surrogate gradients. In `learn` the features compete
+    instead, and with the neurons' `tau`, `dt` and `threshold`, a step does:
+
+    1. `U = exp(-dt / tau) U + conv(input)`, and the input enters its traces.
+    2. At each place, the feature that is furthest above `threshold + theta` fires, if any is above.
+       Then all the potentials of that place go to 0.
+    3. A feature's kernel changes by `rule.at_post` of the mean trace under the places where it
+       fired. For a rule that is linear in the trace, that is the mean of their updates.
+    4. Its `theta` decays with `tau_theta`, and rises by `theta_plus` times the share of those places.
+
+    Args:
+        rule: It sees the weights in units of `gain / sqrt(inputs of a neuron)`, so that one rule
+            suits every layer. `Logistic` from -1 to 1 unless given.
+    """
+
+    theta: Tensor
+    cure = "Lower its neurons' threshold, or raise its gain or the input's rate."
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int,
+        stride: int = 1,
+        padding: int = 0,
+        *,
+        neurons: nn.LIF | None = None,
+        rule: TraceRule | None = None,
+        gain: float = 2.0,
+        theta_plus: float = 0.2,
+        tau_theta: float = 1000.0,
+    ) -> None:
+        super().__init__()
+        self.side, self.stride = (
+            errors.whole("kernel_size", kernel_size),
+            errors.whole("stride", stride),
+        )
+        self.padding = errors.whole("padding", padding, least=0)
+        sizes = errors.whole("in_channels", in_channels), errors.whole("out_channels", out_channels)
+        self.conv = torch.nn.Conv2d(*sizes, self.side, self.stride, self.padding, bias=False)
+        self.neurons = nn.LIF() if neurons is None else neurons
+        if not isinstance(self.neurons, nn.LIF):
+            raise InputError(f"STDPConv2d needs LIF or IF neurons, not {type(neurons).__name__}.")
+        self.rule = Logistic(w_min=-1.0) if rule is None else rule
+        if not isinstance(self.rule, TraceRule) or type(self.rule).at_pre is not TraceRule.at_pre:
+            raise InputError(
+                f"STDPConv2d needs a rule that acts at output spikes alone, unlike "
+                f"{type(rule).__name__}. Use Logistic, PowerLaw or Exponential."
+            )
+        self.scale = errors.number("gain", gain, above=0) / math.sqrt(self.conv.weight[0].numel())
+        self.theta_plus = errors.number("theta_plus", theta_plus, least=0)
+        self.tau_theta = errors.number("tau_theta", tau_theta, above=0)
+        self.register_buffer("theta", torch.zeros(out_channels))
+        margin = 0.1 * (self.rule.w_max - self.rule.w_min)  # soft bounds never let go of a weight
+        bounds = self.scale * (self.rule.w_min + margin), self.scale * (self.rule.w_max - margin)
+        torch.nn.init.uniform_(self.conv.weight, *bounds)
+        self.conv.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def _checked(self, x: Tensor) -> Tensor:
+        if x.dim() != 5 or x.shape[2] != self.conv.in_channels:
+            raise InputError(
+                f"This convolution takes [T, B, {self.conv.in_channels}, height, width], "
+                f"not {list(x.shape)}. Give it a sequence of such images."
+            )
+        check_window("kernel_size", self.side, x.shape, self.padding)
+        return x if x.is_floating_point() else x.to(self.conv.weight.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.neurons(over_time(self.conv, self._checked(x)))
+
+    def stream(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
+        return self.neurons.stream(over_time(self.conv, self._checked(x)), state)
+
+    def _constants(self) -> tuple[float, ...]:
+        """Those of `cpu.conv_stdp.Constants`. Neurons that differ count with their means."""
+        own = self.neurons
+        threshold, tau = (
+            float(torch.as_tensor(v).double().mean()) for v in (own.threshold, own.tau)
+        )
+        kept = (math.exp(-own.dt / tau) for tau in (tau, self.rule.taus[0], self.tau_theta))
+        return self.scale, threshold, self.theta_plus, *kept
+
+    def learning_kernel(self) -> str:
+        return "Numba" if type(self.rule) is Logistic else REFERENCE
+
+    @torch.no_grad()
+    @torch._disable_dynamo
+    def learn(self, x: Tensor) -> Tensor:
+        spikes = functional.pad(self._checked(x), (self.padding,) * 4)
+        dtype = torch.promote_types(self.conv.weight.dtype, torch.float32)
+        weight, theta = self.conv.weight.to(dtype) / self.scale, self.theta.to(dtype, copy=True)
+        with torch.autocast(x.device.type, enabled=False):
+            if self.learning_kernel() == REFERENCE:
+                samples = spikes.to(dtype).split(1, 1)
+                counts = torch.stack([self._on_loop(one, weight, theta) for one in samples])
+            else:
+                from snnlab.kernels.cpu import conv_stdp
+
+                weight, theta, rule = weight.cpu(), theta.cpu(), kernel_form(self.rule)
+                constants = conv_stdp.Constants(*self._constants())
+                assert rule is not None
+                counts = conv_stdp.learn(
+                    spikes.to("cpu", dtype), weight, theta, self.stride, constants, rule
+                ).to(x.device)
+        if self.training:
+            self.conv.weight.copy_(weight * self.scale)
+            self.theta.copy_(theta)
+            self.updates += counts.long().sum()
+        return counts
+
+    def _on_loop(self, spikes: Tensor, weight: Tensor, theta: Tensor) -> Tensor:
+        scale, threshold, theta_plus, kept, trace_kept, theta_kept = self._constants()
+        rule, counts, trace = self.rule, torch.zeros_like(theta), torch.zeros_like(spikes[0])
+        potential, none = theta.new_zeros(()), theta.new_zeros(())
+        for frame in spikes:
+            trace = (torch.maximum if rule.nearest else torch.add)(trace_kept * trace, frame)
+            current = functional.conv2d(frame, scale * weight, stride=self.stride)[0].flatten(1)
+            potential = kept * potential + current  # [features, places]
+            lead, winner = (potential - (threshold + theta)[:, None]).max(0)
+            fired = torch.zeros_like(potential).scatter(0, winner[None], 1.0) * (lead > 0)
+            potential, number = potential * (lead <= 0), fired.sum(1)
+            patches = functional.unfold(trace, self.side, stride=self.stride)[0]
+            mean = (fired @ patches.T / number.clamp(min=1)[:, None]).view(weight.shape)
+            change = rule.at_post(weight, Traces(mean, none, none, none))
+            learned = (weight + (0 if change is None else change)).clamp(rule.w_min, rule.w_max)
+            weight.copy_(torch.where(number[:, None, None, None] > 0, learned, weight))
+            theta.mul_(theta_kept).add_(fired.mean(1), alpha=theta_plus)
+            counts += number
+        return counts

@@ -1,0 +1,69 @@
+"""Spike backpropagation (Lee, Panda, Srinivasan and Roy, 2018)."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import nn
+from snnlab.analysis.activity import neuron_layers
+from snnlab.errors import InputError
+from snnlab.models import Classifier
+from snnlab.tasks.gradient import GradientTask
+
+
+def _peak(a: Tensor) -> Tensor:
+    """Each sample's largest activation, or 1 where it has none."""
+    peak = a.amax(tuple(range(1, a.dim())), keepdim=True)
+    return torch.where(peak > 0, peak, 1)
+
+
+class SpikeBackpropTask(GradientTask):
+    """Sends the error back once for a sample, not through time. The read-out must be `nn.LowPass`.
+
+    A neuron's activation `a` is its spikes under that read-out's filter, and `a' = 1 - a dt / tau`:
+
+        e = a_L / max(a_L) - label        loss = sum(e^2) / 2
+        delta_L = e a'        delta_h = (W^T delta_(h+1)) a'        gradient = (a / max(a)) delta^T
+
+    The optimizer takes that gradient's mean over the batch. The paper's is plain SGD.
+    """
+
+    def __init__(
+        self,
+        model: Classifier,
+        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
+        scheduler: Callable[..., Any] | None = None,
+    ) -> None:
+        if not isinstance(model, Classifier) or not isinstance(model.readout, nn.LowPass):
+            raise InputError(
+                "Spike backpropagation reads filtered spikes. Set model/readout=low_pass."
+            )
+        super().__init__(model, optimizer=optimizer, scheduler=scheduler)
+
+    def _hooked(self, x: Tensor, hook: Callable[..., Any]) -> Tensor:
+        with contextlib.ExitStack() as hooks:
+            for layer in neuron_layers(self.model.network).values():
+                hooks.enter_context(layer.register_forward_hook(hook))
+            return self.model.network(x)
+
+    def _scores_and_loss(self, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        filtered, activations = self.model.readout, {}
+
+        def record(layer: nn.Neuron, currents: Any, spikes: Tensor) -> None:
+            activations[layer] = filtered(spikes)
+
+        def stand_in(layer: nn.Neuron, currents: Any, spikes: Tensor) -> Tensor:
+            """Has the value `a / max(a)` and the slope `a'`, so that autograd follows the rule."""
+            a, current = activations[layer], currents[0]
+            slope = 1 - a * (filtered.dt / filtered.tau)
+            return a / _peak(a) + (current - current.detach()) * slope
+
+        with torch.no_grad():
+            spikes = self.model.encoder(inputs)
+            scores, first = filtered(self._hooked(spikes, record)), filtered(spikes)
+        output = self._hooked((first / _peak(first))[None], stand_in)[0]
+        error = output - torch.zeros_like(output).scatter(1, labels[:, None], 1.0)
+        return scores, error.square().sum(1).mean() / 2
