@@ -9,6 +9,7 @@ from snnlab.analysis.figures import (
     plot_weights,
     plot_weights_against_delays,
 )
+from snnlab.analysis.representation import dissimilarity, plot_dissimilarity
 from snnlab.analysis.statistics import cross_correlogram, intervals, joint_psth, moving_rate, psth
 from snnlab.analysis.train_figures import (
     plot_correlogram,
@@ -27,11 +28,13 @@ __all__ = [
     "LayerActivity",
     "count_operations",
     "cross_correlogram",
+    "dissimilarity",
     "intervals",
     "joint_psth",
     "moving_rate",
     "plot_confusion",
     "plot_correlogram",
+    "plot_dissimilarity",
     "plot_intervals",
     "plot_joint_psth",
     "plot_labels",

@@ -102,7 +102,9 @@ def summarise(metrics: dict[str, float], paths: dict[str, Path]) -> None:
             rows[key] = f"{100 * value:.2f} %"
         elif key.endswith(("samples_per_second", "unanswered", "_samples")) or key == "seconds":
             rows[key] = f"{value:,.0f}"
-        elif key.startswith("wta/") or (key.startswith("cost/") and key.endswith("_uj")):
+        elif key.startswith(("wta/", "reaction/")) or (
+            key.startswith("cost/") and key.endswith("_uj")
+        ):
             rows[key] = f"{value:.3g}"
     rows |= {name: str(path) for name, path in paths.items()}
     width = max(map(len, rows))

@@ -10,6 +10,7 @@ from snnlab.data.image_folder import ImageFolder
 from snnlab.data.images import MNIST, Digits, FashionMNIST
 from snnlab.data.module import DataModule, Samples
 from snnlab.data.nmnist import NMNIST
+from snnlab.data.scattered import ScatteredMNIST
 from snnlab.data.shapes import Shapes
 from snnlab.data.shd import SHD
 from snnlab.data.table import Table
@@ -33,6 +34,7 @@ __all__ = [
     "ImageFolder",
     "Iris",
     "Samples",
+    "ScatteredMNIST",
     "Shapes",
     "Table",
     "Timing",

@@ -6,7 +6,10 @@ from snnlab.models.delay_net import delay_net
 from snnlab.models.diehl_cook import DiehlCook
 from snnlab.models.feedforward import convnet, mlp, stack
 from snnlab.models.first_spike import FirstSpikeClassifier
+from snnlab.models.hierarchy import LatencyHierarchy
+from snnlab.models.linear_readout import LinearReadout
 from snnlab.models.local import LocalModel
+from snnlab.models.pools import OrientationMaps, PoolClassifier
 from snnlab.models.pretrained import stdp_convnet
 from snnlab.models.single_spike import DelayClassifier, SpikeMap
 from snnlab.models.stochastic_wta import WTAClusterer
@@ -17,7 +20,11 @@ __all__ = [
     "DelayClassifier",
     "DiehlCook",
     "FirstSpikeClassifier",
+    "LatencyHierarchy",
+    "LinearReadout",
     "LocalModel",
+    "OrientationMaps",
+    "PoolClassifier",
     "SpikeMap",
     "Vote",
     "WTAClusterer",

@@ -13,10 +13,10 @@ from snnlab.analysis import plot_weights
 from snnlab.analysis.figures import plot_labels
 from snnlab.analysis.portrait import panels
 from snnlab.errors import InputError
-from snnlab.models.builder import Make, supply
+from snnlab.models.builder import Make, check_image, supply
 from snnlab.models.local import Batches, LocalModel
 from snnlab.models.vote import METHODS, Vote
-from snnlab.plasticity import CompetitiveLayer, Rule
+from snnlab.plasticity import CompetitiveLayer, MovingKernelLayer, Rule
 
 _PIXELS, _FIELDS = 784, 400
 
@@ -24,7 +24,9 @@ _PIXELS, _FIELDS = 784, 400
 class DiehlCook(LocalModel):
     """A `CompetitiveLayer` of `size` neurons, read by a `Vote`. Other options go to the layer.
 
-    With another number of inputs than MNIST's 784, `weight_sum` is scaled in proportion and each
+    With a `kernel_size` it is the `MovingKernelLayer` of Panda and others (2017).
+
+    With another number of synapses than MNIST's 784, `weight_sum` is scaled in proportion and each
     spike's effect in inverse proportion, so that a neuron is driven as hard.
     """
 
@@ -44,10 +46,15 @@ class DiehlCook(LocalModel):
         from_inhibitory: float = 17.0,
         vote: str = "mean",
         weight_sum: float | None = 78.0,
+        kernel_size: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        self.input_shape, inputs = tuple(input_shape), math.prod(input_shape)
+        self.input_shape = self.field = tuple(input_shape)  # what a neuron sees
+        if kernel_size is not None:
+            check_image(input_shape, "Use experiment=diehl_cook_400.")
+            self.field = (input_shape[0], errors.whole("kernel_size", kernel_size), kernel_size)
+        inputs = math.prod(self.field)
         errors.whole("size", size)
         offered = {"dt": dt, "shape": size}
         neurons = nn.LateralInhibition(
@@ -60,8 +67,13 @@ class DiehlCook(LocalModel):
         )
         if weight_sum is not None:
             weight_sum = errors.number("weight_sum", weight_sum, above=0) * inputs / _PIXELS
-        self.layer = CompetitiveLayer(
-            inputs, size, rule, neurons, weight_sum=weight_sum, gain=_PIXELS / inputs, **options
+        options |= {"weight_sum": weight_sum, "gain": _PIXELS / inputs}
+        self.layer = (
+            CompetitiveLayer(inputs, size, rule, neurons, **options)
+            if kernel_size is None
+            else MovingKernelLayer(
+                input_shape, size, rule, neurons, kernel_size=kernel_size, **options
+            )
         )
         self.readout = Vote(size, classes, vote)
 
@@ -126,8 +138,8 @@ class DiehlCook(LocalModel):
 
     def figures(self, x: Tensor, labels: Tensor, classes: list[str]) -> dict[str, Figure]:
         weight, theta = self.layer.weight[:_FIELDS], self.layer.neurons.excitatory.theta
-        if len(self.input_shape) > 1:
-            weight = weight.view(len(weight), -1, self.input_shape[-1])
+        if len(self.field) > 1:
+            weight = weight.view(len(weight), -1, self.field[-1])
         fields, (ax,) = panels(size=(8.5, 7.5))
         plot_weights(weight, ax).set_title(f"{len(weight)} of {len(self.layer.weight)} neurons")
         neurons, (left, right) = panels(2)

@@ -5,6 +5,8 @@ from snnlab.nn.conductance import ConductanceLIF
 from snnlab.nn.decoders import FirstSpike, PopulationVote, Rank
 from snnlab.nn.delayed import DelayedLinear
 from snnlab.nn.encoders import Direct, Frames, Latency, Poisson
+from snnlab.nn.filters import DifferenceOfGaussians, Gabor
+from snnlab.nn.first_spike_pool import FirstSpikePool
 from snnlab.nn.izhikevich import Izhikevich
 from snnlab.nn.layer import Layer, Neuron
 from snnlab.nn.lif import IF, LIF, LeakyIntegrator, LIFState
@@ -23,10 +25,13 @@ __all__ = [
     "ConductanceLIF",
     "Count",
     "DelayedLinear",
+    "DifferenceOfGaussians",
     "Direct",
     "FastSigmoid",
     "FirstSpike",
+    "FirstSpikePool",
     "Frames",
+    "Gabor",
     "Izhikevich",
     "KWinners",
     "LIFState",

@@ -1,10 +1,14 @@
 """Local learning rules, and the layers that learn by them."""
 
+from snnlab.plasticity.calcium import CalciumGated
 from snnlab.plasticity.competitive import CompetitiveLayer
 from snnlab.plasticity.convolution import STDPConv2d
 from snnlab.plasticity.feature_layer import FeatureLayer
 from snnlab.plasticity.first_spike import FirstSpikeLayer
 from snnlab.plasticity.hebb import Hebb
+from snnlab.plasticity.latency import LatencyConv2d
+from snnlab.plasticity.moving_kernel import MovingKernelLayer
+from snnlab.plasticity.pools import ClassPools
 from snnlab.plasticity.rule import Rule, TraceRule, Traces, normalise
 from snnlab.plasticity.single_spike import SDA, SODA, SOWA, SingleSpikeLayer
 from snnlab.plasticity.stdp import Exponential, Logistic, Pair, PowerLaw, PrePost, Triplet
@@ -14,12 +18,16 @@ __all__ = [
     "SDA",
     "SODA",
     "SOWA",
+    "CalciumGated",
+    "ClassPools",
     "CompetitiveLayer",
     "Exponential",
     "FeatureLayer",
     "FirstSpikeLayer",
     "Hebb",
+    "LatencyConv2d",
     "Logistic",
+    "MovingKernelLayer",
     "Pair",
     "PowerLaw",
     "PrePost",

@@ -58,6 +58,8 @@ class CompetitiveLayer(torch.nn.Module):
     weight: torch.nn.Parameter
     potential: Tensor
     delay_steps: Tensor | None
+    under: Tensor | None = None  # for a moving kernel, the input under each synapse at each place
+    dwell = 1  # steps at a place
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class CompetitiveLayer(torch.nn.Module):
     ) -> None:
         super().__init__()
         shape = errors.whole("size", size), errors.whole("inputs", inputs)
+        self.inputs = inputs
         self.rule = Triplet(nearest=True) if rule is None else rule
         if not isinstance(self.rule, Rule):
             raise InputError(f"rule must be a snnlab.plasticity.Rule, not {rule!r}.")
@@ -140,7 +143,7 @@ class CompetitiveLayer(torch.nn.Module):
     @torch.no_grad()
     @torch._disable_dynamo
     def respond(self, values: Tensor) -> Response:
-        values = check_values(values, self.weight.shape[1])
+        values = check_values(values, self.inputs)
         with torch.autocast(values.device.type, enabled=False):
             if self.kernel(values.device, values.dtype) != REFERENCE:
                 counts, attempts = self._on_kernel(values)
@@ -166,7 +169,7 @@ class CompetitiveLayer(torch.nn.Module):
         )
         schedule = competitive.Schedule(
             *(shown, skipped, self.max_rate * per_hz, self.rate_step * per_hz),
-            *(self.attempts, self.min_spikes, float(self.weight_sum or 0)),
+            *(self.attempts, self.min_spikes, float(self.weight_sum or 0), self.dwell),
         )
         start = self.potential if self.training else torch.full_like(self.potential, own.rest)
         kept = [
@@ -181,9 +184,8 @@ class CompetitiveLayer(torch.nn.Module):
             taus = torch.tensor(self.rule.taus, dtype=torch.float64)
             learning = kernel_form(self.rule), torch.exp(-self.dt / taus)
         seeds, values = torch.randint(1 << 60, (len(values),)), values.to("cpu", dtype)
-        result = competitive.run(
-            circuit, schedule, values, seeds, weight, self.delay_steps, potential, theta, learning
-        )
+        state = weight, self.delay_steps, potential, theta
+        result = competitive.run(circuit, schedule, values, seeds, *state, learning, self.under)
         for home, changed in zip(kept, (weight, potential, theta), strict=True):
             if self.training:
                 home.copy_(changed)
@@ -223,10 +225,13 @@ class CompetitiveLayer(torch.nn.Module):
         lead, outputs, traces = self.longest_delay, [], None
         padded = torch.nn.functional.pad(inputs, (0, 0, 0, 0, lead, max(0, steps - len(inputs))))
         columns = torch.arange(weight.shape[1], device=weight.device)
+        under, window = None if self.under is None else self.under.to(weight.device), {}
         for t in range(steps):
+            if under is not None:
+                window = {"under": under[t // self.dwell % len(under)]}
             if self.delay_steps is None:
                 arrived = padded[t].to(weight.dtype)[:, None]
-                drive = arrived[:, 0] @ weight.T
+                drive = arrived[:, 0, window.get("under", slice(None))] @ weight.T
             else:
                 arrived = padded.transpose(0, 1)[:, t + lead - self.delay_steps, columns].to(
                     weight.dtype
@@ -235,7 +240,9 @@ class CompetitiveLayer(torch.nn.Module):
             spikes, state = self.neurons.step(self.gain * drive, state)
             outputs.append(spikes > 0)
             if self.training:
-                traces = self.rule.step(weight, arrived, spikes[..., None], traces, self.dt)
+                traces = self.rule.step(
+                    weight, arrived, spikes[..., None], traces, self.dt, **window
+                )
         fired, last = torch.stack(outputs), state.excitatory
         end = own.rest + (last.potential - own.rest) * math.exp(-skipped * self.dt / own.tau)
         if self.training:

@@ -33,11 +33,18 @@ class Rule(torch.nn.Module):
 
     @torch.no_grad()
     def learn(
-        self, weight: Tensor, pre: Tensor, post: Tensor, dt: float = 1.0, state: Any = None
+        self,
+        weight: Tensor,
+        pre: Tensor,
+        post: Tensor,
+        dt: float = 1.0,
+        state: Any = None,
+        **signals: Tensor,
     ) -> Any:
         """Learn from `[T, B, inputs]` and `[T, B, outputs]`. Returns the state to go on from.
 
-        In `eval()` mode nothing is learned.
+        `signals` are what else a rule's step reads of the neurons, such as `potential`, in the
+        shape of `post`. In `eval()` mode nothing is learned.
         """
         errors.number("dt", dt, above=0)
         if pre.dim() != 3 or (*post.shape, pre.shape[2]) != (*pre.shape[:2], *weight.shape):
@@ -45,9 +52,13 @@ class Rule(torch.nn.Module):
                 "A rule takes weight [outputs, inputs], pre [T, B, inputs] and post [T, B, outputs], "
                 f"not {list(weight.shape)}, {list(pre.shape)} and {list(post.shape)}."
             )
+        for name, signal in signals.items():
+            if signal.shape != post.shape:
+                raise InputError(f"{name} must have the shape of post, {list(post.shape)}.")
         if self.training:
-            for arrived, fired in zip(pre.to(weight), post.to(weight), strict=True):
-                state = self.step(weight, arrived[:, None], fired[..., None], state, dt)
+            for t, (arrived, fired) in enumerate(zip(pre.to(weight), post.to(weight), strict=True)):
+                now = {name: signal[t, ..., None].to(weight) for name, signal in signals.items()}
+                state = self.step(weight, arrived[:, None], fired[..., None], state, dt, **now)
         return state
 
     def extra_repr(self) -> str:
@@ -97,19 +108,32 @@ class TraceRule(Rule):
         """The change of synapses whose neuron has fired, element by element."""
         return None
 
-    def step(self, weight: Tensor, pre: Tensor, post: Tensor, state: Any, dt: float) -> Traces:
+    def step(
+        self,
+        weight: Tensor,
+        pre: Tensor,
+        post: Tensor,
+        state: Any,
+        dt: float,
+        under: Tensor | slice = slice(None),
+    ) -> Traces:
+        """`under` picks the inputs that the synapses see in this step. All keep their traces."""
+
+        def seen(traces: Traces) -> Traces:
+            return traces._replace(pre=traces.pre[..., under], pre_slow=traces.pre_slow[..., under])
+
         state = state or [torch.zeros_like(spikes) for spikes in (pre, post, pre, post)]
-        decayed = (x * math.exp(-dt / tau) for x, tau in zip(state, self.taus, strict=True))
-        traces = self._act(weight, pre, Traces(*decayed), self.at_pre)
+        traces = Traces(*(x * math.exp(-dt / tau) for x, tau in zip(state, self.taus, strict=True)))
+        self._act(weight, pre[..., under], seen(traces), self.at_pre)
         traces = traces._replace(**self._raised(traces, pre, "pre"))
-        traces = self._act(weight, post, traces, self.at_post)
+        self._act(weight, post, seen(traces), self.at_post)
         return traces._replace(**self._raised(traces, post, "post"))
 
     def _raised(self, traces: Traces, spikes: Tensor, side: str) -> dict[str, Tensor]:
         join = torch.maximum if self.nearest else torch.add
         return {name: join(getattr(traces, name), spikes) for name in (side, f"{side}_slow")}
 
-    def _act(self, weight: Tensor, spikes: Tensor, traces: Traces, change: Any) -> Traces:
+    def _act(self, weight: Tensor, spikes: Tensor, traces: Traces, change: Any) -> None:
         """Apply `change` to just the synapses that `spikes` touch."""
         sample, *place = (index[:, None] for index in spikes.nonzero().unbind(1))
         for axis, size in enumerate(weight.shape):
@@ -121,7 +145,6 @@ class TraceRule(Rule):
         if (amount := change(weight[rows, columns], seen)) is not None:
             weight.index_put_((rows, columns), amount, accumulate=True)
             weight[rows, columns] = weight[rows, columns].clamp(self.w_min, self.w_max)
-        return traces
 
 
 @torch.no_grad()

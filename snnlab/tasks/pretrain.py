@@ -47,19 +47,21 @@ class PretrainTask(RuleTask):
             "Set trainer.devices=1, or switch its stages off with stages.NAME=null."
         )
 
-    @torch.no_grad()
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
+    def _input_of(self, layer: FeatureLayer, x: Tensor) -> Any:
         def stop(layer: FeatureLayer, inputs: Any) -> None:
             raise _Reached(inputs[0])
 
-        layer = self.model.get_submodule(self.layer_name)
         try:
             with layer.register_forward_pre_hook(stop):
-                self.model(batch[0])
+                self.model(x)
         except _Reached as reached:
-            counts = layer.learn(reached.args[0])
-        else:
-            raise InputError(f"The model never calls {self.layer_name}. Choose another layer.")
+            return reached.args[0]
+        raise InputError(f"The model never calls {self.layer_name}. Choose another layer.")
+
+    @torch.no_grad()
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> dict[str, Tensor]:
+        layer = self.model.get_submodule(self.layer_name)
+        counts = layer.learn(self._input_of(layer, batch[0]))
         self.count_step()
         last = self._trainer is not None and batch_idx + 1 >= self.trainer.num_training_batches
         if not layer.updates and (last or (batch_idx + 1) * len(counts) >= _PATIENCE):

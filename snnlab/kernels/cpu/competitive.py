@@ -10,7 +10,7 @@ from torch import Tensor
 
 from snnlab.kernels.cpu.contest import Circuit, present
 from snnlab.kernels.cpu.memory import flat
-from snnlab.kernels.cpu.poisson import draw
+from snnlab.kernels.cpu.poisson import draw, through_kernel
 from snnlab.kernels.cpu.simd import WIDE
 from snnlab.kernels.cpu.stdp import after_post
 from snnlab.kernels.cpu.threads import compiled, thread_count, threaded
@@ -27,6 +27,7 @@ class Schedule(NamedTuple):
     attempts: int
     min_spikes: int
     weight_sum: float  # 0 for no normalisation
+    dwell: int  # steps that a moving kernel stays at a place
 
 
 def _tiled(matrix: Tensor) -> Tensor:
@@ -44,11 +45,13 @@ def run(
     potential: Tensor,
     theta: Tensor,
     learning: tuple[RuleForm, Tensor] | None,
+    under: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Each image's spike counts, and its attempts.
 
     `learning` is a rule and its four traces' decay per step. With it, `weight`, `potential` and
     `theta` change in place. Without, each image starts from `potential`, and all cores are used.
+    For a moving kernel, `under` has the input that each synapse sees at each place.
     """
     size, tiles = len(weight), _tiled(weight)
     delays = weight.new_empty(0) if delay is None else _tiled(delay.to(weight))
@@ -59,7 +62,10 @@ def run(
     if learning is not None:
         rule, decays = learning[0], learning[1].numpy()[:, None] ** np.arange(circuit.steps + 1)
     arrays = (flat(values).reshape(values.shape), flat(seeds), flat(tiles), flat(delays))
-    constants = (circuit, schedule, rule, decays)
+    path = np.empty((0, 0), np.int32) if under is None else under.int().contiguous().numpy()
+    synapse = np.full((len(path), values.shape[1]), -1, np.int32)
+    np.put_along_axis(synapse, path, np.arange(path.shape[1]), 1)
+    constants = (circuit, schedule, rule, decays, path, synapse)
     parts = thread_count(len(values)) if learning is None else 1
     _run(parts, *constants, *arrays, state.numpy(), counts.numpy(), attempts.numpy())
     if learning is not None:
@@ -101,6 +107,8 @@ def _run(
     s: Any,
     rule: Any,
     decays: ndarray,
+    under: ndarray,
+    synapse: ndarray,
     values: ndarray,
     seeds: ndarray,
     weights: ndarray,
@@ -117,11 +125,13 @@ def _run(
         for attempt in range(s.attempts):
             chance, seed = s.chance + attempt * s.boost, seeds[image] + attempt * RETRY_SEED
             trains = draw(values[image], chance, s.shown, seed)
+            if len(under):
+                trains = through_kernel(trains, under, synapse, s.dwell)
             outcome = present(c, rule, decays, trains, weights, delays, potential, theta)
             for j in range(len(potential)):
                 potential[j] = rest + (outcome.potential[j] - rest) * relaxed
             if learns:
-                _commit(rule, s.weight_sum, trains, outcome, weights, values.shape[1])
+                _commit(rule, s.weight_sum, trains, outcome, weights, len(weights) // len(theta))
                 raised = theta[outcome.members]
                 for j in range(len(theta)):
                     theta[j] *= over_all

@@ -16,6 +16,7 @@ from numpy import ndarray
 
 from snnlab.kernels.cpu.biophysical import vectorised
 from snnlab.kernels.cpu.pointwise import load_rows, store_rows
+from snnlab.kernels.cpu.poisson import train_of
 from snnlab.kernels.cpu.simd import (
     WIDE,
     copies,
@@ -86,7 +87,7 @@ def _arriving(
 def _guess(c: Any, trains: Any, weights: ndarray, potential: ndarray, theta: ndarray) -> ndarray:
     """Marks the neurons that the mean input would bring nearest to their thresholds."""
     chosen = np.zeros(len(theta), np.bool_)
-    if c.size <= 2 * WIDE:
+    if c.size <= 2 * WIDE or len(trains.under):  # the mean says too little of a moving kernel
         chosen[: c.size] = True
         return chosen
     _, rest, _, threshold, e_exc = c.excitatory[:5]
@@ -179,9 +180,8 @@ def _simulate(
                     if c.longest_delay == 0 or delays[rows[k] + m] == t - then:
                         slow = 0.0
                         if rule.minus_slow:
-                            slow = trace(
-                                trains, trains.sources[k], then - 1, decays[2], rule.nearest
-                            )
+                            own_train = train_of(trains, trains.sources[k], t)
+                            slow = trace(trains, own_train, then - 1, decays[2], rule.nearest)
                         weights[rows[k] + m] = after_pre(
                             rule, weights[rows[k] + m], x, slow * decays[2, 1]
                         )
@@ -194,7 +194,7 @@ def _simulate(
                 slow = post_slow[m] * decays[3, t - last[m]]
                 for a in range(len(trains.inputs)):
                     delay = int(delays[a * width + m]) if c.longest_delay else 0
-                    x = trace(trains, a, t - delay, decays[0], rule.nearest)
+                    x = trace(trains, train_of(trains, a, t), t - delay, decays[0], rule.nearest)
                     weights[a * width + m] = after_post(rule, weights[a * width + m], x, slow)
                 post[m] = 1 if rule.nearest else 1 + post[m] * decays[1, t - last[m]]
                 post_slow[m], last[m] = 1 if rule.nearest else 1 + slow, t

@@ -6,17 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from snnlab.kernels.cpu.threads import compiled
+from snnlab.kernels.cpu.threads import compiled, inlined
 
 
 class Trains(NamedTuple):
-    """The spikes of the `inputs` that fire at all, in two orders. Others count in that list."""
+    """The spikes of the `inputs` that fire at all, in two orders. Others count in that list.
+
+    For a moving kernel, `inputs` are all its synapses and `sources` their arrivals, but `steps` and
+    `own` are still by pixel. `under[place, synapse]` leads from one to the other.
+    """
 
     inputs: ndarray
     steps: ndarray  # by input, then by time: input a has those from `own[a]` to `own[a + 1]`
     own: ndarray
     sources: ndarray  # by time: step t has those from `first[t]` to `first[t + 1]`
     first: ndarray
+    under: ndarray
+    dwell: int  # steps at a place
 
 
 @compiled
@@ -60,4 +66,32 @@ def draw(values: ndarray, scale: float, steps: int, seed: int) -> Trains:
         for k in range(own[a], own[a + 1]):
             sources[first[times[k] + 1]] = a
             first[times[k] + 1] += 1
-    return Trains(inputs[:active], times[:count], own[: active + 1], sources, first[:-1])
+    still = np.empty((0, 0), np.int32)
+    return Trains(inputs[:active], times[:count], own[: active + 1], sources, first[:-1], still, 1)
+
+
+@compiled
+def through_kernel(image: Trains, under: ndarray, synapse: ndarray, dwell: int) -> Trains:
+    """What a moving kernel gets. `synapse[place, pixel]` inverts `under`, with -1 for none."""
+    own = np.zeros(synapse.shape[1] + 1, np.int64)
+    for a, pixel in enumerate(image.inputs):
+        own[pixel + 1] = image.own[a + 1] - image.own[a]
+    sources, first, count = (
+        np.empty(len(image.sources) + 1, np.int64),
+        np.zeros_like(image.first),
+        0,
+    )
+    for t in range(len(first) - 1):
+        over = synapse[t // dwell % len(under)]
+        for k in range(image.first[t], image.first[t + 1]):
+            sources[count] = over[image.inputs[image.sources[k]]]
+            count += sources[count] >= 0
+        first[t + 1] = count
+    synapses = np.arange(under.shape[1])
+    return Trains(synapses, image.steps, np.cumsum(own), sources[:count], first, under, dwell)
+
+
+@inlined
+def train_of(trains: Trains, a: int, t: int) -> int:
+    """Whose spikes input `a` sees in step `t`."""
+    return trains.under[t // trains.dwell % len(trains.under), a] if len(trains.under) else a

@@ -1,0 +1,38 @@
+"""How alike a network finds its inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from snnlab.analysis.figures import as_array, axes
+
+
+def dissimilarity(features: Any) -> np.ndarray:
+    """1 minus the correlation between the rows of `[samples, ...]`. A constant row has none with any."""
+    rows = as_array(features).astype(float).reshape(len(features), -1)
+    rows -= rows.mean(1, keepdims=True)
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
+    matrix = 1 - rows @ rows.T
+    np.fill_diagonal(matrix, 0)
+    return matrix
+
+
+def plot_dissimilarity(
+    features: Any, labels: Any, classes: Sequence[str], ax: Axes | None = None
+) -> Axes:
+    """The dissimilarity matrix, with the samples in the order of their classes."""
+    ax, labels = axes(ax), as_array(labels)
+    order = np.argsort(labels, kind="stable")
+    drawn = ax.imshow(dissimilarity(as_array(features)[order]), cmap="viridis")
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, label="1 - correlation")
+    shown, counts = np.unique(labels, return_counts=True)
+    if len(shown) <= 20:
+        names = [classes[label] if label >= 0 else "?" for label in shown]
+        middles = counts.cumsum() - (counts + 1) / 2
+        slant: Any = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}
+        ax.set_xticks(middles, names, parse_math=False, **slant)
+        ax.set_yticks(middles, names, parse_math=False)
+    ax.set(xlabel="Samples, by class", ylabel="Samples, by class")
+    return ax

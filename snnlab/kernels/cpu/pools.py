@@ -1,0 +1,152 @@
+"""Shows a block of samples to pools of neurons with bistable synapses. `ClassPools` has the equations.
+
+Weights are `[inputs, width]`, with the neurons padded to whole vectors. A synapse is brought up to
+date only when a spike arrives: its drift never carries it across 0.5.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from snnlab.kernels.cpu.memory import flat
+from snnlab.kernels.cpu.poisson import draw
+from snnlab.kernels.cpu.simd import LANES, filled, load, lowest_bit, mask_bits, store, where
+from snnlab.kernels.cpu.threads import inlined, thread_count, threaded
+
+TEACHER_SEED = 1 << 32  # added to a sample's seed
+
+
+class Circuit(NamedTuple):
+    per_class: int
+    steps: int
+    bound: int  # 0 to run to the end
+    strength: float
+    balance: float
+    inhibition: float  # for each spike of another pool
+    leak: float  # in a step
+    teacher_chance: float
+    teacher_weight: float
+
+
+class Synapse(NamedTuple):
+    up: float
+    down: float
+    gate: float
+    up_low: float
+    up_high: float
+    down_low: float
+    down_high: float
+    calcium_kept: float
+    drift: float  # in a step
+
+
+def run(
+    circuit: Circuit,
+    synapse: Synapse,
+    chances: Tensor,
+    labels: Tensor | None,
+    seeds: Tensor,
+    weight: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Each pool's spikes, and the steps that were run. With `labels`, `weight` learns in place."""
+    weights = torch.nn.functional.pad(weight.T, (0, -len(weight) % LANES)).contiguous()
+    counts = torch.zeros(len(chances), len(weight) // circuit.per_class, dtype=torch.long)
+    steps, taught = torch.zeros_like(seeds), seeds[:0] if labels is None else labels
+    arrays = flat(chances).reshape(chances.shape), flat(taught), flat(seeds), flat(weights)
+    parts = thread_count(len(chances)) if labels is None else 1
+    _run(parts, circuit, synapse, *arrays, counts.numpy(), steps.numpy())
+    if labels is not None:
+        weight.copy_(weights.T[: len(weight)])
+    return counts, steps
+
+
+@inlined
+def _within(value: Any, low: float, high: float, amount: float) -> Any:
+    return where(value > low, where(value < high, amount, filled(value, 0)), 0)
+
+
+@inlined
+def _bounded(x: Any) -> Any:
+    return where(x > 1, 1, where(x < 0, 0, x))
+
+
+@threaded
+def _run(
+    part: int,
+    parts: int,
+    c: Any,
+    s: Any,
+    chances: ndarray,
+    labels: ndarray,
+    seeds: ndarray,
+    weights: ndarray,
+    counts: ndarray,
+    steps: ndarray,
+) -> None:
+    inputs, classes, learns = chances.shape[1], counts.shape[1], len(labels) > 0
+    width, size, zero = len(weights) // inputs, classes * c.per_class, filled(weights, 0)
+    potential, calcium, extra = np.empty((3, width), weights.dtype)
+    rows, drifts = np.empty(inputs, np.int64), np.empty(inputs, weights.dtype)
+    fired, teachers = np.empty(classes, np.int64), np.full(c.per_class, 1.0 * learns, chances.dtype)
+    for sample in range(part, len(chances), parts):
+        trains = draw(chances[sample], 1.0, c.steps, seeds[sample])
+        teacher = draw(teachers, c.teacher_chance, c.steps, seeds[sample] + TEACHER_SEED)
+        potential[:], calcium[:], extra[:], fired[:] = 0, 0, 0, 0
+        last, total = np.full(len(trains.inputs), -1), counts[sample]
+        for t in range(c.steps):
+            arrived = trains.first[t + 1] - trains.first[t]
+            for n in range(arrived):
+                a = trains.sources[trains.first[t] + n]
+                rows[n], drifts[n], last[a] = trains.inputs[a] * width, (t - last[a]) * s.drift, t
+            before = fired.sum()
+            for pool in range(classes):
+                loss = (
+                    c.leak
+                    + c.inhibition * (before - fired[pool])
+                    + c.strength * c.balance * arrived
+                )
+                for j in range(pool * c.per_class, (pool + 1) * c.per_class):
+                    extra[np.uint64(j)] = -loss
+                fired[pool] = 0
+            for k in range(teacher.first[t], teacher.first[t + 1]):
+                extra[labels[sample] * c.per_class + teacher.inputs[teacher.sources[k]]] += (
+                    c.teacher_weight
+                )
+
+            for j in range(0, width, LANES):
+                v, strong, level = load(potential, j, LANES), zero, zero
+                if learns:
+                    level = load(calcium, j, LANES) * s.calcium_kept
+                    rise = _within(level, s.up_low, s.up_high, s.up)
+                    jump = where(v > s.gate, rise, _within(level, s.down_low, s.down_high, -s.down))
+                    for n in range(np.uint64(arrived)):
+                        x = load(weights, rows[n] + j, LANES)
+                        strong = where(x > 0.5, strong + 1, strong)
+                        x = _bounded(where(x > 0.5, x + drifts[n], x - drifts[n]))
+                        store(weights, rows[n] + j, LANES, _bounded(x + jump))
+                else:
+                    for n in range(np.uint64(arrived)):
+                        strong = where(load(weights, rows[n] + j, LANES) > 0.5, strong + 1, strong)
+                v = v + (strong * c.strength + load(extra, j, LANES))
+                store(potential, j, LANES, where(v > 1, 0, where(v < 0, 0, v)))
+                store(calcium, j, LANES, where(v > 1, level + 1, level))
+                bits: Any = mask_bits(v > 1)
+                while bits:
+                    neuron, bits = j + lowest_bit(bits), bits & (bits - np.uint64(1))
+                    if neuron < size:
+                        fired[np.uint32(neuron) // np.uint32(c.per_class)] += 1
+
+            top, leaders = 0, 0
+            for pool in range(classes):
+                total[pool] += fired[pool]
+                leaders = 1 if total[pool] > top else leaders + (total[pool] == top)
+                top = max(top, total[pool])
+            steps[sample] = t + 1
+            if not learns and 0 < c.bound <= top and leaders == 1:
+                break
+        for i in trains.inputs if learns else trains.inputs[:0]:  # the pause before the next sample
+            for j in range(i * width, (i + 1) * width, LANES):
+                store(weights, j, LANES, where(load(weights, j, LANES) > 0.5, 1, zero))

@@ -1,0 +1,70 @@
+"""The calcium-gated bistable synapse (Brader, Senn and Fusi, 2007)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.plasticity.rule import Rule
+
+
+class CalciumGated(Rule):
+    """The weight is a hidden variable `X` from 0 to 1, and the synapse is strong while `X > 0.5`.
+
+    The rule also reads the neurons' potential `V`, in thresholds, as it was before the step. In a step:
+
+    1. `X` drifts by `drift` a second, to 1 if it is above 0.5 and else to 0. The calcium `C` decays.
+    2. At an input spike, `X += up` if `V > gate` and `C` lies within `up_calcium`, and
+       `X -= down` if `V <= gate` and `C` lies within `down_calcium`.
+    3. An output spike raises `C` by 1.
+    """
+
+    def __init__(
+        self,
+        up: float = 0.1,
+        down: float = 0.1,
+        *,
+        gate: float = 0.8,
+        up_calcium: Sequence[float] = (3.0, 13.0),
+        down_calcium: Sequence[float] = (3.0, 4.0),
+        tau_calcium: float = 60.0,
+        drift: float = 3.5,
+    ) -> None:
+        super().__init__(0.0, 1.0)
+        self.up, self.down = errors.number("up", up, least=0), errors.number("down", down, least=0)
+        self.gate, self.drift = errors.number("gate", gate), errors.number("drift", drift, least=0)
+        self.tau_calcium = errors.number("tau_calcium", tau_calcium, above=0)
+        self.up_calcium = errors.pair("up_calcium", up_calcium)
+        self.down_calcium = errors.pair("down_calcium", down_calcium)
+        for name, (low, high) in (("up", self.up_calcium), ("down", self.down_calcium)):
+            errors.number(f"The first of {name}_calcium", low, below=high)
+
+    def step(
+        self,
+        weight: Tensor,
+        pre: Tensor,
+        post: Tensor,
+        state: Any,
+        dt: float,
+        potential: Tensor | None = None,
+    ) -> Tensor:
+        """The state is the calcium. `potential` has the shape of `post`."""
+        if potential is None:
+            raise InputError(
+                "CalciumGated needs the neurons' potential too. Pass it, or use ClassPools."
+            )
+        weight.add_(2 * (weight > 0.5) - 1, alpha=self.drift * dt / 1000).clamp_(0, 1)
+        calcium = (
+            torch.zeros_like(post) if state is None else state * math.exp(-dt / self.tau_calcium)
+        )
+        rises, falls = (
+            ((calcium > low) & (calcium < high)).to(weight)
+            for low, high in (self.up_calcium, self.down_calcium)
+        )
+        jump = torch.where(potential > self.gate, self.up * rises, -self.down * falls)
+        weight.add_((jump * pre).sum(0)).clamp_(0, 1)
+        return calcium + post

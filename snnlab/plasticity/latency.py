@@ -1,0 +1,181 @@
+"""A convolution of neurons that fire once, and learn from the order of spikes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.kernels.lif import REFERENCE
+from snnlab.plasticity.feature_layer import FeatureLayer, check_window
+
+
+class OrderRule(NamedTuple):
+    rate: float
+    max_rate: float
+    doubling: int
+    depression: float
+    winners: int
+    radius: int
+    margin: float = 1e-4  # at 0 or 1 itself, `w (1 - w)` would hold a weight for ever
+
+
+class LatencyConv2d(FeatureLayer):
+    """Takes and gives spike times, `[B, C, H, W]`, with `inf` for none (Masquelier and Thorpe, 2007).
+
+    A list of such maps, one for each scale, shares the weights, and gives a list. A neuron adds up
+    the weights of the inputs that have fired, and fires once, when the sum passes `threshold`.
+    With `inhibit`, only the first at each place does; of several at once, the highest.
+
+    In `learn` that inhibition is always on. Up to `winners` of an image's spikes teach, in the
+    order of their times and then their potentials. Each bars its own feature, and all features
+    within `radius` places at its scale. Its weights change by `a w (1 - w)` where the input came
+    no later than it, and by `-depression a w (1 - w)` elsewhere. `a` starts at `rate`, and doubles
+    after every `doubling` winners up to `max_rate`.
+
+    Args:
+        weights: The mean and the standard deviation of the first weights, which stay within 0 and 1.
+    """
+
+    weight: torch.nn.Parameter
+    cure = "Lower its threshold, or the model's cutoff."
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: int,
+        threshold: float,
+        stride: int = 1,
+        padding: int = 0,
+        *,
+        inhibit: bool = True,
+        winners: int = 5,
+        radius: int = 2,
+        rate: float = 2**-6,
+        max_rate: float = 2**-2,
+        doubling: int = 400,
+        depression: float = 0.75,
+        weights: Sequence[float] = (0.8, 0.05),
+    ) -> None:
+        super().__init__()
+        self.side, self.stride = (
+            errors.whole("kernel_size", kernel_size),
+            errors.whole("stride", stride),
+        )
+        self.padding = errors.whole("padding", padding, least=0)
+        self.threshold = errors.number("threshold", threshold, above=0)
+        self.inhibit = errors.flag("inhibit", inhibit)
+        self.rule = OrderRule(
+            errors.number("rate", rate, least=0, most=1),
+            errors.number("max_rate", max_rate, least=rate, most=1),
+            errors.whole("doubling", doubling),
+            errors.number("depression", depression, least=0),
+            errors.whole("winners", winners),
+            errors.whole("radius", radius, least=0),
+        )
+        mean, spread = errors.pair("weights", weights)
+        sizes = errors.whole("out_channels", out_channels), errors.whole("in_channels", in_channels)
+        weight = self._bounded(mean + spread * torch.randn(*sizes, self.side, self.side))
+        self.weight = torch.nn.Parameter(weight, requires_grad=False)
+
+    def _bounded(self, weight: Tensor) -> Tensor:
+        return weight.clamp(self.rule.margin, 1 - self.rule.margin)
+
+    def _padded(self, times: Tensor) -> Tensor:
+        if times.dim() != 4 or times.shape[1] != self.weight.shape[1]:
+            raise InputError(
+                f"This convolution takes spike times, [B, {self.weight.shape[1]}, height, width], "
+                f"not {list(times.shape)}. Use inf for a cell that never fires."
+            )
+        check_window("kernel_size", self.side, times.shape, self.padding)
+        times = times.detach().to(torch.promote_types(self.weight.dtype, torch.float32))
+        return functional.pad(times, (self.padding,) * 4, value=torch.inf)
+
+    def kernel(self, device: torch.device, dtype: torch.dtype) -> str:
+        return "Numba" if device.type == "cpu" else REFERENCE
+
+    def _potentials(self, times: Tensor) -> Tensor:
+        fired = self._padded(times).isfinite().to(self.weight.dtype)
+        return functional.conv2d(fired, self.weight, stride=self.stride)
+
+    @torch._disable_dynamo
+    def forward(self, times: Tensor | list[Tensor], fire: bool = True) -> Tensor | list[Tensor]:
+        """Without `fire` there is no threshold, and the result is the potentials at the end."""
+        run = self._fire if fire else self._potentials
+        return run(times) if isinstance(times, Tensor) else list(map(run, times))
+
+    def _fire(self, times: Tensor) -> Tensor:
+        padded = self._padded(times)
+        if self.kernel(times.device, times.dtype) == REFERENCE or not len(times):
+            return self.on_loop(padded, self.inhibit)[0]
+        from snnlab.kernels.cpu import latency
+
+        return latency.fire(
+            padded, self.weight.to(padded), self.stride, self.threshold, self.inhibit
+        )
+
+    def on_loop(self, padded: Tensor, inhibit: bool) -> tuple[Tensor, Tensor]:
+        """The reference: each neuron's spike time, and its potential then."""
+        # All samples go through their own distinct times together.
+        ordered = padded.flatten(1).sort(1).values
+        ordered[:, 1:].masked_fill_(ordered[:, 1:] == ordered[:, :-1], torch.inf)
+        moments = ordered.sort(1).values[:, : int(ordered.isfinite().any(0).sum())]
+        with torch.autocast(padded.device.type, enabled=False):
+            weight = self.weight.to(padded)
+            peaks = functional.conv2d(torch.zeros_like(padded), weight, stride=self.stride)
+            times = peaks + torch.inf
+            for now in moments.T[moments.isfinite().any(0), :, None, None, None]:
+                potential = functional.conv2d(
+                    (padded <= now).to(padded), weight, stride=self.stride
+                )
+                fires = (potential > self.threshold) & times.isinf() & now.isfinite()
+                if inhibit:
+                    first = torch.zeros_like(fires).scatter(1, potential.argmax(1, True), True)
+                    fires &= first & times.isinf().all(1, keepdim=True)
+                times, peaks = torch.where(fires, now, times), torch.where(fires, potential, peaks)
+        return times, peaks
+
+    @torch.no_grad()
+    @torch._disable_dynamo
+    def learn(self, x: Tensor | list[Tensor]) -> Tensor:
+        from snnlab.kernels.cpu import latency
+
+        maps = [self._padded(times).cpu() for times in ([x] if isinstance(x, Tensor) else x)]
+        weight = self.weight.to(maps[0], copy=True)
+        won = latency.learn(maps, weight, self.stride, self.threshold, self.rule, int(self.updates))
+        if self.training:
+            self.weight.copy_(weight)
+            self.updates += int(won.sum())
+        return won.to(self.weight.device)
+
+    @torch.no_grad()
+    def learn_on_loop(self, maps: list[Tensor]) -> Tensor:
+        """The reference for `learn`, on the maps of one sample. Returns which features learned."""
+        maps, spikes, rule = [self._padded(times) for times in maps], [], self.rule
+        for scale, padded in enumerate(maps):
+            times, peaks = (part[0] for part in self.on_loop(padded, inhibit=True))
+            fired = times.isfinite()
+            found = times[fired].tolist(), peaks[fired].tolist(), fired.nonzero().tolist()
+            spikes += [(t, -v, scale, y, x, f) for t, v, (f, y, x) in zip(*found, strict=True)]
+        won = torch.zeros_like(self.weight[:, 0, 0, 0])
+        while spikes and won.sum() < rule.winners:
+            time, _, scale, y, x, f = min(spikes)
+            corner = maps[scale][0, :, y * self.stride :, x * self.stride :]
+            early, w = corner[:, : self.side, : self.side] <= time, self.weight[f]
+            rate = min(
+                rule.rate * 2.0 ** min(int(self.updates) // rule.doubling, 64), rule.max_rate
+            )
+            sign = torch.where(early, 1, torch.full_like(w, -rule.depression))
+            w.copy_(self._bounded(w + rate * sign * w * (1 - w)))
+            won[f] = 1
+            self.updates += 1
+            spikes = [
+                s
+                for s in spikes
+                if s[5] != f and (s[2] != scale or max(abs(s[3] - y), abs(s[4] - x)) > rule.radius)
+            ]
+        return won

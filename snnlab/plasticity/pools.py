@@ -1,0 +1,180 @@
+"""Pools of neurons, one for each class, that learn with a teacher and decide by a race."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from snnlab import errors
+from snnlab.errors import InputError
+from snnlab.kernels.lif import REFERENCE
+from snnlab.nn.layer import whole_steps
+from snnlab.plasticity.calcium import CalciumGated
+from snnlab.plasticity.competitive import check_values
+
+
+class Race(NamedTuple):
+    counts: Tensor  # `[B, classes]`: each pool's spikes, up to the decision
+    times: Tensor  # `[B]`: of the decision in ms, or `inf` if there was none
+
+
+class ClassPools(torch.nn.Module):
+    """Takes values from 0 to 1, `[B, ...]`, and gives a `Race`. Learns if it is given labels in training.
+
+    A value fires as a Poisson process at `min_rate` to `max_rate` Hz for `duration` ms. Potentials
+    are in thresholds, and start from 0. In a step, in this order:
+
+    1. Each input spike adds `strength` through a strong synapse, and takes `balance` times that
+       from every neuron, which stands for a shared inhibitory population.
+    2. Each spike of the step before takes `inhibition / per_class` from the other pools' neurons.
+    3. While learning, each neuron of the right pool gets a Poisson teacher's spikes, of `teacher_weight`.
+    4. The potential leaks by `leak` a second, and stays above 0. Above 1 it fires and goes to 0.
+    5. `rule` acts. After a sample, every synapse drifts all the way to 0 or 1.
+
+    The race ends when one pool leads with at least `bound` spikes for each of its neurons. With no
+    `bound`, the pool that leads at the end wins. Learning always runs to the end.
+
+    Args:
+        strong: The share of synapses that start strong.
+    """
+
+    weight: torch.nn.Parameter
+
+    def __init__(
+        self,
+        inputs: int,
+        classes: int,
+        per_class: int = 15,
+        rule: CalciumGated | None = None,
+        *,
+        dt: float = 0.5,
+        duration: float = 300.0,
+        max_rate: float = 50.0,
+        min_rate: float = 0.0,
+        strength: float = 0.1,
+        balance: float = 0.3,
+        inhibition: float = 0.1,
+        leak: float = 10.0,
+        teacher_rate: float = 1000.0,
+        teacher_weight: float = 0.1,
+        bound: float | None = None,
+        strong: float = 0.3,
+    ) -> None:
+        super().__init__()
+        self.rule = CalciumGated() if rule is None else rule
+        if not isinstance(self.rule, CalciumGated):
+            raise InputError(f"rule must be CalciumGated, not {type(rule).__name__}.")
+        self.classes, self.per_class = (
+            errors.whole("classes", classes),
+            errors.whole("per_class", per_class),
+        )
+        self.dt = errors.number("dt", dt, above=0)
+        self.steps = whole_steps(errors.number("duration", duration, above=0), dt)
+        self.max_rate = errors.number("max_rate", max_rate, above=0, most=1000 / dt)
+        self.min_rate = errors.number("min_rate", min_rate, least=0, below=max_rate)
+        self.strength = errors.number("strength", strength, above=0)
+        self.balance = errors.number("balance", balance, least=0, below=1)
+        self.inhibition = errors.number("inhibition", inhibition, least=0)
+        self.leak = errors.number("leak", leak, least=0)
+        self.teacher_rate = errors.number("teacher_rate", teacher_rate, least=0, most=1000 / dt)
+        self.teacher_weight = errors.number("teacher_weight", teacher_weight, least=0)
+        self.bound = 0  # in spikes of the whole pool
+        if bound is not None:
+            self.bound = math.ceil(errors.number("bound", bound, above=0) * per_class)
+        draws = torch.rand(classes * per_class, errors.whole("inputs", inputs))
+        weight = draws.lt_(errors.number("strong", strong, least=0, most=1))
+        self.weight = torch.nn.Parameter(weight, requires_grad=False)
+
+    def kernel(self, device: torch.device, dtype: torch.dtype) -> str:
+        return "Numba" if type(self.rule) is CalciumGated else REFERENCE
+
+    @torch.no_grad()
+    @torch._disable_dynamo
+    def forward(self, values: Tensor, labels: Tensor | None = None) -> Race:
+        dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        values = check_values(values, self.weight.shape[1]).to(dtype)
+        rates = self.min_rate + values * (self.max_rate - self.min_rate)
+        # A blank sample would leave the answer to the background's chance.
+        chances = rates * (self.dt / 1000) * values.any(1, keepdim=True)
+        labels = labels if self.training else None
+        if labels is not None and (
+            labels.shape != values.shape[:1] or ((labels < 0) | (labels >= self.classes)).any()
+        ):
+            raise InputError(f"Give each sample one label from 0 to {self.classes - 1}.")
+        with torch.autocast(values.device.type, enabled=False):
+            on_loop = self.kernel(values.device, dtype) == REFERENCE
+            counts, steps = (self._on_loop if on_loop else self._on_kernel)(chances, labels)
+        counts, times = counts.to(values), steps.to(values) * self.dt
+        return Race(counts, torch.where(self._decided(counts), times, torch.inf))
+
+    def _decided(self, counts: Tensor) -> Tensor:
+        top = counts.amax(1)
+        return (top >= max(1, self.bound)) & ((counts == top[:, None]).sum(1) == 1)
+
+    def _on_kernel(self, chances: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        from snnlab.kernels.cpu import pools
+
+        rule, seconds = self.rule, self.dt / 1000
+        circuit = pools.Circuit(
+            *(self.per_class, self.steps, self.bound, self.strength, self.balance),
+            *(self.inhibition / self.per_class, self.leak * seconds),
+            *(self.teacher_rate * seconds, self.teacher_weight),
+        )
+        synapse = pools.Synapse(
+            *(rule.up, rule.down, rule.gate, *rule.up_calcium, *rule.down_calcium),
+            *(math.exp(-self.dt / rule.tau_calcium), rule.drift * seconds),
+        )
+        weight, seeds = (
+            self.weight.to("cpu", chances.dtype),
+            torch.randint(1 << 60, (len(chances),)),
+        )
+        taught = None if labels is None else labels.to("cpu", torch.long)
+        result = pools.run(circuit, synapse, chances.cpu(), taught, seeds, weight)
+        if labels is not None:
+            self.weight.copy_(weight)
+        return result
+
+    def _on_loop(self, chances: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        def drawn(chance: Tensor) -> Tensor:
+            return torch.rand(self.steps, *chance.shape, device=chance.device) < chance
+
+        if labels is None:
+            return self.simulate(drawn(chances))
+        pool = torch.arange(len(self.weight), device=labels.device) // self.per_class
+        teachers = (pool == labels[:, None]) * (self.teacher_rate * self.dt / 1000)
+        samples = zip(chances.split(1), teachers.split(1), strict=True)
+        counts, steps = zip(*(self.simulate(drawn(x), drawn(t)) for x, t in samples), strict=True)
+        return torch.cat(counts), torch.cat(steps)
+
+    @torch.no_grad()
+    def simulate(self, inputs: Tensor, teacher: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The reference, for given spikes `[T, B, inputs]`. Returns the counts and the steps run.
+
+        In training it learns if it is given the teacher's spikes, `[T, B, neurons]`.
+        """
+        weight, teacher, calcium = self.weight, teacher if self.training else None, None
+        potential = weight.new_zeros(inputs.shape[1], len(weight))
+        counts = fired = weight.new_zeros(inputs.shape[1], self.classes)
+        steps, running = torch.zeros_like(counts[:, 0]), torch.ones_like(counts[:, 0])
+        for t, arrived in enumerate(inputs.to(weight)):
+            drive = self.strength * (arrived @ ((weight > 0.5).to(weight) - self.balance).T)
+            others = (fired.sum(1, keepdim=True) - fired).repeat_interleave(self.per_class, 1)
+            drive = drive - others * (self.inhibition / self.per_class) - self.leak * self.dt / 1000
+            if teacher is not None:
+                drive = drive + self.teacher_weight * teacher[t].to(weight)
+            before, potential = potential, (potential + drive).relu()
+            spikes = (potential > 1).to(weight)
+            potential, fired = (
+                potential * (1 - spikes),
+                spikes.unflatten(1, (self.classes, -1)).sum(2),
+            )
+            counts, steps = counts + fired * running[:, None], steps + running
+            if teacher is not None:
+                sides = arrived[:, None], spikes[..., None]
+                calcium = self.rule.step(weight, *sides, calcium, self.dt, before[..., None])
+            elif self.bound:
+                running = running * ~self._decided(counts)
+        if teacher is not None:
+            weight.gt_(0.5)
+        return counts, steps
