@@ -1,8 +1,10 @@
 """Keeps what is slow to compute from files on disk, keyed by its settings and its sources."""
 
+import errno
 import hashlib
 import logging
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -48,4 +50,11 @@ def cached_rows(
 
 
 def _mapped(path: Path) -> Tensor:
-    return torch.from_numpy(np.load(path, mmap_mode="c"))
+    try:
+        return torch.from_numpy(np.load(path, mmap_mode="c"))
+    except OSError as error:
+        if error.errno != errno.ENOMEM:
+            raise
+    # Linux refuses a private writable map that is larger than memory, but not a read-only one.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return torch.from_numpy(np.load(path, mmap_mode="r"))
