@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +70,7 @@ def mel_frames(wave: np.ndarray, rate: int, bands: int, steps: int, dt: float) -
 
 
 def mel_features(
-    files: list[Path], rate: int, bands: int, steps: int, dt: float, cache: Any
+    files: Sequence[Path], rate: int, bands: int, steps: int, dt: float, cache: Any
 ) -> Tensor:
     def frames(file: Path) -> np.ndarray:
         return mel_frames(read_sound(file, rate), rate, bands, steps, dt)

@@ -1,5 +1,6 @@
 """A user's own sounds."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ class AudioFolder(Folder):
         self.dt = None if dt is None else errors.number("dt", dt, above=0)
         self.rate = errors.whole("rate", rate, 1000)
 
-    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+    def choose_settings(self, files: Sequence[Path]) -> dict[str, Any]:
         lengths = []
         for file in [] if self.dt else files[:: max(1, len(files) // 500)]:
             with opened_sound(file) as sound:
@@ -43,5 +44,5 @@ class AudioFolder(Folder):
             "dt": self.dt or float(max(1, np.ceil(np.quantile(lengths, 0.95) / self.steps - 0.01)))
         }
 
-    def load(self, files: list[Path]) -> Tensor:
+    def load(self, files: Sequence[Path]) -> Tensor:
         return mel_features(files, self.rate, self.bands, self.steps, self.fitted["dt"], self.cache)

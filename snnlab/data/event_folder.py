@@ -2,6 +2,7 @@
 
 import array
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ class EventFolder(Folder):
         super().__init__(path, **options)
         self.steps = errors.whole("steps", steps)
 
-    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+    def choose_settings(self, files: Sequence[Path]) -> dict[str, Any]:
         corners = cached_rows(
             files, lambda f: read_recording(f)[:2].max(1, initial=0), ("sensor",), self.cache
         )
@@ -83,7 +84,7 @@ class EventFolder(Folder):
         merge = math.ceil(max(width, height) / _USUAL_SIDE)
         return {"merge": merge, "size": [math.ceil(height / merge), math.ceil(width / merge)]}
 
-    def load(self, files: list[Path]) -> Tensor:
+    def load(self, files: Sequence[Path]) -> Tensor:
         return cached_rows(
             files,
             self._frames,

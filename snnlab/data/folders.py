@@ -2,6 +2,8 @@
 
 import logging
 import os
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -23,6 +25,38 @@ def _hidden(name: str) -> bool:
     return name.startswith(".") or name.lower() in ("__macosx", "thumbs.db", "desktop.ini")
 
 
+def _walk(root: Path) -> Iterator[str]:
+    """The name of each file below `root`, with its folders."""
+    seen = set()
+    for parent, folders, names in os.walk(root, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:  # a link may lead back up
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = [name for name in folders if not _hidden(name)]
+        above = "".join(f"{part}/" for part in Path(parent).relative_to(root).parts)
+        yield from (above + name for name in names if not _hidden(name))
+
+
+def _order(name: str) -> str:
+    """Sorts by each folder in turn, then by the stem, then by the suffix. The splits depend on it."""
+    return "\0".join(os.path.splitext(name)).replace("/", "\0")
+
+
+class _Files(Sequence[Path]):
+    """Makes each path when it is asked for. A `Path` takes several times the memory of its name."""
+
+    def __init__(self, root: Path, names: list[str]) -> None:
+        self.root, self.names = root, names
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self.names[index]
+        return _Files(self.root, found) if isinstance(index, slice) else self.root / found
+
+
 class Folder(DataModule):
     """`path/CLASS/FILE`, or `path/{train,test}/CLASS/FILE`, with `val` beside them if you like.
 
@@ -39,46 +73,44 @@ class Folder(DataModule):
         self.path, self.cache = Path(str(path)).expanduser(), cache
         self.test = errors.number("test", test, above=0, below=1)
 
-    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+    def choose_settings(self, files: Sequence[Path]) -> dict[str, Any]:
         """Whatever `load` takes from the training files, such as a size. It goes into `fitted`."""
         raise NotImplementedError
 
-    def load(self, files: list[Path]) -> Tensor:
+    def load(self, files: Sequence[Path]) -> Tensor:
         raise NotImplementedError
 
-    def _files(self) -> list[Path]:
+    def _files(self) -> _Files:
         if not self.path.exists():
             raise InputError(f"There is no folder {self.path}. Check data.path.")
-        found, seen = [self.path] if self.path.is_file() else [], set()
-        for parent, folders, names in os.walk(self.path, followlinks=True):
-            real = os.path.realpath(parent)  # a link may lead back up
-            folders[:] = [] if real in seen else [name for name in folders if not _hidden(name)]
-            found += [
-                Path(parent, name) for name in names if not _hidden(name) and real not in seen
-            ]
-            seen.add(real)
-        files = sorted(
-            (f for f in found if f.suffix.lower() in self.suffixes),
-            key=lambda f: (*f.with_suffix("").parts, f.suffix),
-        )
-        if not files:
+        root = self.path.parent if self.path.is_file() else self.path
+        names: list[str] = []
+        others: list[str] = []
+        for name in [self.path.name] if self.path.is_file() else _walk(root):
+            (names if name.lower().endswith(self.suffixes) else others).append(name)
+        if not names:
             raise InputError(
                 f"{self.path} holds no {', '.join(self.suffixes)} files. Check data.path."
             )
-        if others := sorted(set(found) - set(files)):
-            log.info("Passed over %d files of other kinds, such as %s", len(others), others[0])
-        self.names = [
-            file.relative_to(self.path).as_posix() if file != self.path else file.name
-            for file in files
-        ]
-        return files
+        if others:
+            log.info(
+                "Passed over %d files of other kinds, such as %s", len(others), root / min(others)
+            )
+        self.names = sorted(names, key=_order)
+        return _Files(root, self.names)
 
     def _places(self) -> list[tuple[str, str | None]]:
         """Each file's part and class."""
-        paths = [name.split("/") for name in self.names or []]
-        if all(len(path) > 1 and path[0].lower() in _PARTS for path in paths):
-            return [(_PARTS[path[0].lower()], path[1] if len(path) > 2 else None) for path in paths]
-        return [("train", path[0] if len(path) > 1 else None) for path in paths]
+        above = [sys.intern(name.rpartition("/")[0]) for name in self.names or []]
+        paths = {folder: folder.split("/") for folder in above}
+        parted = all(path[0].lower() in _PARTS for path in paths.values())
+        places = {
+            folder: (_PARTS[path[0].lower()], path[1] if len(path) > 1 else None)
+            if parted
+            else ("train", path[0] or None)
+            for folder, path in paths.items()
+        }
+        return [places[folder] for folder in above]
 
     def read(self) -> tuple[Samples, Samples]:
         files, places = self._files(), self._places()
@@ -98,7 +130,7 @@ class Folder(DataModule):
             )
         self.classes = in_class_order(spellings)
         labels = self._labels(places)
-        for row in (labels < 0).nonzero()[:1, 0]:
+        for row in (labels < 0).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"{files[row]} is of a class with no training files. Add some, or remove it."
             )
@@ -109,7 +141,8 @@ class Folder(DataModule):
         train, test = (Samples(labels, labels, rows[part]) for part in ("train", "test"))
         if not len(rows["test"]):
             train, test = train.split(self.test, self.split_seed)
-        self.fitted = self.fitted or self.choose_settings([files[row] for row in train.indices])
+        trained = _Files(files.root, [files.names[row] for row in train.indices.tolist()])
+        self.fitted = self.fitted or self.choose_settings(trained)
         inputs = self.load(files)
         if len(rows["val"]):
             self.given_validation = Samples(inputs, labels, rows["val"])

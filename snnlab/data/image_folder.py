@@ -64,16 +64,13 @@ class ImageFolder(Folder):
         self, path: str | Path, size: int | Sequence[int] | None = None, **options: Any
     ) -> None:
         super().__init__(path, **options)
-        sides = (
-            None
-            if size is None
-            else errors.pair("size", size) and size
-            if isinstance(size, Sequence)
-            else [size] * 2
-        )
-        self.sides = sides and [errors.whole("size", side) for side in sides]
+        self.sides = None
+        if size is not None:
+            sides = size if isinstance(size, Sequence) else (size, size)
+            errors.pair("size", sides)
+            self.sides = [errors.whole("size", side) for side in sides]
 
-    def choose_settings(self, files: list[Path]) -> dict[str, Any]:
+    def choose_settings(self, files: Sequence[Path]) -> dict[str, Any]:
         if self.sides:
             return {"size": self.sides}
         sizes = []
@@ -89,7 +86,7 @@ class ImageFolder(Folder):
             ]
         }
 
-    def load(self, files: list[Path]) -> Tensor:
+    def load(self, files: Sequence[Path]) -> Tensor:
         size = self.fitted["size"]
         return cached_rows(files, lambda file: _pixels(file, *size), ("images", *size), self.cache)
 

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from PIL import Image
 
 from snnlab.data import AudioFolder, EventFolder, ImageFolder
+from snnlab.data.cache import cached_rows
 from snnlab.errors import InputError
 
 
@@ -104,3 +106,31 @@ def test_events_of_any_kind(save):
 def test_a_broken_file_is_named(kind, name):
     with pytest.raises(InputError, match=name):
         first_sample(kind, lambda f: (f / name).write_text("broken"), "d")
+
+
+def test_files_come_in_order_of_folder_and_stem_and_a_link_back_up_is_followed_once():
+    names = ["a/x.png", "a/x-1.bmp", "a/y/z.png", "a b/x.bmp", "a b/x.png"]
+    for name in names:
+        Path("d", name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(PIXELS).save(Path("d", name))
+    Path("d/a/up").symlink_to("..")
+    data = ImageFolder("d")
+    data.setup()
+    assert (data.names, data.splits["test"].labels.tolist()) == (names, [0, 0, 0, 1, 1])
+    data.path = Path("d/a b/x.png")
+    assert (len(data.read_new().inputs), data.names) == (1, ["x.png"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a sparse file")
+def test_a_cache_larger_than_memory_opens():
+    def cached():
+        return cached_rows([Path("source")], lambda _: np.ones(4, np.uint8), ["big"], "kept")
+
+    Path("source").touch()
+    cached()
+    (path,) = Path("kept").iterdir()
+    np.lib.format.open_memmap(path, "w+", np.uint8, (1 << 20, 1 << 20))[-1, -1] = 7
+    try:
+        assert cached()[-1, -1] == 7
+    finally:
+        path.unlink()
