@@ -1,5 +1,6 @@
 """Reads text tables as people really save them: any usual encoding, separator and decimal mark."""
 
+import array
 import codecs
 import collections
 import csv
@@ -10,6 +11,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from snnlab.errors import InputError
 
@@ -140,8 +143,8 @@ def read_numbers(
     names: Sequence[str],
     defaults: dict[str, float] | None = None,
     aliases: dict[str, str] | None = None,
-) -> Iterator[tuple[int, list[float]]]:
-    """Each row's line, and its numbers in the columns `names`. Those in `defaults` may be absent.
+) -> tuple[Sequence[int], np.ndarray]:
+    """Each row's line, and the columns `names`, `[columns, rows]`. Those in `defaults` may be absent.
 
     The header may follow a title, and have units, as in "Time (ms)". With no header, the columns
     are taken in order.
@@ -149,6 +152,7 @@ def read_numbers(
     separator, rows = read_rows(path)
     defaults, places = defaults or {}, None
     required = [name for name in names if name not in defaults]
+    lines, numbers = array.array("q"), array.array("d")
     for count, (line, cells) in enumerate(rows):
         if places is None:
             header = [
@@ -178,7 +182,6 @@ def read_numbers(
             raise InputError(
                 f"{path}, line {line}: there are {len(cells)} cells for {width} columns."
             )
-        numbers = []
         for name in names:
             cell = cells[places[name]] if places.get(name, width) < min(width, len(cells)) else ""
             number = defaults[name] if not cell and name in defaults else to_number(cell, separator)
@@ -187,6 +190,7 @@ def read_numbers(
                     f"{path}, line {line}: {name} must be a plain number, not {cell!r}."
                 )
             numbers.append(number)
-        yield line, numbers
+        lines.append(line)
     if places is None:
         raise InputError(f"{path} needs a header that names the columns {', '.join(required)}.")
+    return lines, np.asarray(numbers).reshape(-1, len(names)).T

@@ -1,6 +1,5 @@
 """A user's own event-camera recordings."""
 
-import array
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,23 +17,19 @@ from snnlab.tables import read_numbers
 
 MAX_BYTES, _USUAL_SIDE = 1_000_000_000, 64
 _FIELDS = ("x", "y", "p", "t")
+_ALIASES = {"time": "t", "timestamp": "t", "polarity": "p"}
 
 
 def read_recording(path: Path) -> np.ndarray:
     """The rows x, y, p and t."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over 1 GB. Cut it into samples.")
-    lines = array.array("q")
+    lines: Sequence[int] = ()
     if path.suffix.lower() == ".bin":
         events = np.stack(nmnist.read_events(path)).astype(float)
     elif path.suffix.lower() == ".csv":
-        numbers = array.array("d")
-        for line, row in read_numbers(
-            path, ("x", "y", "t", "p"), aliases={"time": "t", "timestamp": "t", "polarity": "p"}
-        ):
-            lines.append(line)
-            numbers.extend(row)
-        events = np.asarray(numbers).reshape(-1, 4).T[[0, 1, 3, 2]]
+        lines, events = read_numbers(path, ("x", "y", "t", "p"), aliases=_ALIASES)
+        events = events[[0, 1, 3, 2]]
     else:
         try:
             with path.open("rb") as file:
@@ -93,9 +88,8 @@ class EventFolder(Folder):
         )
 
     def _frames(self, path: Path) -> np.ndarray:
-        (x, y, polarity, time) = read_recording(path)
-        size = self.fitted["size"]
-        merge = self.fitted["merge"]
+        x, y, polarity, time = read_recording(path)
+        size, merge = self.fitted["size"], self.fitted["merge"]
         rows, columns = y // merge, x // merge
         if (rows >= 2 * size[0]).any() or (columns >= 2 * size[1]).any():
             raise InputError(
@@ -105,4 +99,4 @@ class EventFolder(Folder):
         step = time * (self.steps / (time.max(initial=0) or 1)) + 1e-9
         # An event just beyond any that the training files had counts at the edge.
         cells = [index.astype(np.int64) for index in (step, polarity > 0, rows, columns)]
-        return nmnist.count_events(cells, (self.steps, 2, *size))
+        return nmnist.count_events(cells, (self.steps, 2, *size), "clip")

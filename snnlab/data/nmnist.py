@@ -1,7 +1,7 @@
 """N-MNIST: digits seen by a moving event camera (Orchard and others, 2015)."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -25,9 +25,11 @@ def read_events(path: Path) -> tuple[np.ndarray, ...]:
     return tuple(field[y != _OVERFLOW] for field in (x, y, high >> 7, time))
 
 
-def count_events(cells: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """How many events are in each cell, up to 255. One beyond an edge counts at it."""
-    counts = np.bincount(np.ravel_multi_index(cells, shape, mode="clip"), minlength=np.prod(shape))
+def count_events(
+    cells: list[np.ndarray], shape: tuple[int, ...], outside: Literal["raise", "clip"] = "raise"
+) -> np.ndarray:
+    """How many events are in each cell, up to 255. "clip" counts one beyond an edge at that edge."""
+    counts = np.bincount(np.ravel_multi_index(cells, shape, mode=outside), minlength=np.prod(shape))
     return counts.clip(max=255).astype(np.uint8).reshape(shape)
 
 

@@ -8,6 +8,7 @@ import torch
 
 from snnlab import errors
 from snnlab.data.module import DataModule, Samples
+from snnlab.data.nmnist import count_events
 from snnlab.errors import InputError
 
 _UNITS, _CLASSES = 700, 20
@@ -54,8 +55,7 @@ class SHD(DataModule):
                     # In float16, scaling a time would round it, or overflow.
                     step = (times.astype(np.float64) * 1000 // self.dt).astype(np.int64)
                     kept = step < self.steps
-                    cells = np.ravel_multi_index((step[kept], units[kept] // self.merge), out.shape)
-                    out[:] = np.bincount(cells, minlength=out.size).clip(max=255).reshape(out.shape)
+                    out[:] = count_events([step[kept], units[kept] // self.merge], out.shape)
             if not ((labels >= 0) & (labels < _CLASSES)).all():
                 raise ValueError("a label is out of range")
         except (OSError, KeyError, ValueError, IndexError) as error:

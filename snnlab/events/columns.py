@@ -1,6 +1,5 @@
 """Arrays that describe neurons, synapses and spikes: their checks, and their CSV files."""
 
-import array
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -62,12 +61,9 @@ def reading(
     path: Path, names: Sequence[str], defaults: dict[str, float] | None = None
 ) -> Iterator[np.ndarray]:
     """The columns of a file. An entry that is refused within the block is reported by its line."""
-    lines, numbers = array.array("q"), array.array("d")
-    for line, row in read_numbers(path, names, defaults):
-        lines.append(line)
-        numbers.extend(row)
+    lines, found = read_numbers(path, names, defaults)
     try:
-        yield np.asarray(numbers).reshape(-1, len(names)).T
+        yield found
     except EntryError as error:
         raise InputError(f"{path}, line {lines[error.index]}: {error}") from error
 

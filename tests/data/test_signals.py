@@ -23,6 +23,10 @@ def test_shd_layout_with_float16_times(tmp_path):
     frames, labels = next(iter(shd.batches("test")))
     assert (frames.shape, labels.tolist()) == ((2, 120, 140), [19, 3])
     assert (frames.nonzero().tolist(), frames.sum()) == ([[0, 0, 0], [0, 104, 139]], 3)
+    with h5py.File(tmp_path / "SHD" / "shd_test.h5", "r+") as file:
+        file["spikes/units"][0] = [0, 4, 700, 1]
+    with pytest.raises(InputError, match="published layout"):
+        data.SHD(tmp_path).setup()
     (tmp_path / "SHD" / "shd_test.h5").write_bytes(b"cut")
     with pytest.raises(InputError, match=r"shd_test\.h5 is damaged"):
         data.SHD(tmp_path).setup()
