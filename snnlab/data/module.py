@@ -135,7 +135,8 @@ class DataModule(LightningDataModule):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one sample as the network takes it."""
-        return tuple(self.preprocess(self.splits["test"].inputs[:1]).shape[1:])
+        first = self.splits["test"].inputs[:1].clone()  # `preprocess` may work in place
+        return tuple(self.preprocess(first).shape[1:])
 
     def size(self, split: str) -> int:
         return len(self.splits[split].indices)

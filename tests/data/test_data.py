@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from snnlab.data import MNIST, NMNIST, Augment, Digits, FashionMNIST
+from snnlab.data import MNIST, NMNIST, Augment, DataModule, Digits, FashionMNIST, Samples
 from snnlab.data.nmnist import read_events
 from snnlab.errors import InputError
 
@@ -53,6 +53,19 @@ def test_an_epoch_is_shuffled_whole_and_the_same_with_workers():
     assert torch.equal(first.bincount(), train.labels[train.indices].bincount())
     assert not torch.equal(first, second)
     assert torch.equal(labels(ready(Digits(num_workers=2)).train_dataloader()), first)
+
+
+def test_preprocessing_in_place_leaves_the_stored_samples_alone():
+    class Own(DataModule):
+        def read(self):
+            return (Samples(torch.full((4, 2), 8.0), torch.arange(4) % 2),) * 2
+
+        def preprocess(self, inputs):
+            return inputs.div_(8)
+
+    data = ready(Own())
+    assert data.shape == (2,)
+    assert next(iter(data.batches("test")))[0].tolist() == [[1, 1]] * 4
 
 
 def test_no_last_batch_of_one():
