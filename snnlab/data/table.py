@@ -1,12 +1,12 @@
 """A user's own table."""
 
 import collections
+import functools
 import logging
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from snnlab import errors
 from snnlab.data.features import Features
 from snnlab.data.module import Samples, in_class_order
-from snnlab.data.table_file import MISSING, Sheet, cell_number, decimal_mark, read_sheet
+from snnlab.data.table_file import MISSING, Numbers, Sheet, column_numbers, decimal_mark, read_sheet
 from snnlab.errors import InputError
 from snnlab.tables import plain_name
 
@@ -29,6 +29,38 @@ _MAX_CATEGORIES, _MAX_CLASSES = 100, 1000
 def _key(cell: str) -> str:
     """What tells one category from another: neither letter case, nor 1 from 1.0."""
     return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", " ".join(cell.casefold().split()))
+
+
+def _listing(sheet: Sheet) -> str:
+    names = ", ".join(sheet.names[:12]) + ", ..." * (len(sheet.names) > 12)
+    return f"Give a number from 1 to {len(sheet.names)}, or one of: {names}."
+
+
+def _find(sheet: Sheet, wanted: str | int) -> int:
+    if plain_name(str(wanted)) in sheet.names:
+        return sheet.names.index(plain_name(str(wanted)))
+    if re.fullmatch(r"-?\d+", str(wanted)) and 0 < abs(int(wanted)) <= len(sheet.names):
+        return (int(wanted) - (int(wanted) > 0)) % len(sheet.names)
+    raise InputError(f"{sheet.path} has no column {wanted!r}. {_listing(sheet)}")
+
+
+def _kind(sheet: Sheet, column: int, numbers: Numbers) -> Literal["number", "text"] | None:
+    """None is for a column that only names the rows."""
+    name, distinct = sheet.names[column], set(sheet.columns[column])
+    values = numbers.values[~np.isnan(numbers.values)]
+    unique = len(distinct) > max(10, 0.9 * len(sheet.lines))
+    if unique and _ID.fullmatch(name):
+        return None
+    if numbers.is_text.sum() > len(values):
+        if not unique and len(set(map(_key, distinct))) > _MAX_CATEGORIES:
+            raise InputError(
+                f"{sheet.path}: the text column {name!r} has over {_MAX_CATEGORIES} values. "
+                "Put it in data.ignore."
+            )
+        return None if unique else "text"
+    whole = np.isfinite(values).all() and (values == np.floor(values)).all()
+    counts_up, first = (values[1:] == values[:-1] + 1).all(), column == 0 and not sheet.has_header
+    return None if unique and whole and (counts_up or first) else "number"
 
 
 class Table(Features):
@@ -65,101 +97,43 @@ class Table(Features):
             and {"point": ".", "comma": ","}[errors.choice("decimal", decimal, ("point", "comma"))]
         )
 
-    def _find(self, sheet: Sheet, wanted: str | int) -> int:
-        if plain_name(str(wanted)) in sheet.names:
-            return sheet.names.index(plain_name(str(wanted)))
-        if re.fullmatch(r"-?\d+", str(wanted)) and 0 < abs(int(wanted)) <= len(sheet.names):
-            return (int(wanted) - (int(wanted) > 0)) % len(sheet.names)
-        raise InputError(f"{sheet.path} has no column {wanted!r}. {self._listing(sheet)}")
-
-    def _listing(self, sheet: Sheet) -> str:
-        more = ", ..." * (len(sheet.names) > 12)
-        return f"Give a number from 1 to {len(sheet.names)}, or one of: {', '.join(sheet.names[:12])}{more}."
-
-    def _numbers(self, sheet: Sheet, column: int, mark: str | None) -> dict[str, float | None]:
-        """The number in each distinct cell: NaN if it is missing, and None for text."""
-        cells, found = sheet.columns[column], {}
-        for cell in dict.fromkeys(cells):
-            try:
-                found[cell] = (
-                    math.nan
-                    if cell.casefold() in MISSING
-                    else cell_number(cell, mark, sheet.separator)
-                )
-            except InputError as error:
-                raise sheet.fault(cells.index(cell), column, str(error)) from error
-        return found
-
-    def _kind(self, sheet: Sheet, column: int, mark: str | None) -> str | None:
-        """ "number", "text", or None for a column that only names the rows."""
-        cells = sheet.columns[column]
-        name = sheet.names[column]
-        found = self._numbers(sheet, column, mark)
-        words = sum(found[cell] is None for cell in cells)
-        numbers = [
-            value for cell in cells if (value := found[cell]) is not None and not math.isnan(value)
-        ]
-        unique = len(found) > max(10, 0.9 * len(cells))
-        if unique and _ID.fullmatch(name):
-            return None
-        if words > len(numbers):
-            if len({_key(cell) for cell in found}) > _MAX_CATEGORIES and not unique:
-                raise InputError(
-                    f"{sheet.path}: the text column {name!r} has over {_MAX_CATEGORIES} values. "
-                    "Put it in data.ignore."
-                )
-            return None if unique else "text"
-        counts_up = numbers[1:] == [number + 1 for number in numbers[:-1]]
-        whole = all(number.is_integer() for number in numbers)
-        return (
-            None
-            if unique and whole and (counts_up or (column == 0 and not sheet.has_header))
-            else "number"
-        )
+    def _label_column(self, sheet: Sheet) -> int:
+        if self.label is not None:
+            return _find(sheet, self.label)
+        named = [name for name in _LABELS if name in sheet.names]
+        if sheet.has_header and len(named) != 1:
+            raise InputError(f"Name the column of classes in data.label. {_listing(sheet)}")
+        return _find(sheet, named[0] if named else -1)
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        names = (
-            _LABELS
-            if self.label is None
-            else [plain_name(self.label)]
-            if isinstance(self.label, str)
-            else []
-        )
-        sheet = read_sheet(
-            self.path,
-            [name for name in names if not name.lstrip("-").isdecimal()],
-            self.sheet,
-            self.header,
-        )
-        named = [name for name in _LABELS if name in sheet.names]
-        if self.label is None and sheet.has_header and len(named) != 1:
-            raise InputError(f"Name the column of classes in data.label. {self._listing(sheet)}")
-        label = self._find(
-            sheet, self.label if self.label is not None else named[0] if named else -1
-        )
-        mark = self.mark or decimal_mark(sheet)
+        names = _LABELS if self.label is None else [plain_name(str(self.label))]
+        known = [name for name in names if not name.lstrip("-").isdecimal()]
+        sheet = read_sheet(self.path, known, self.sheet, self.header)
+        label, mark = self._label_column(sheet), self.mark or decimal_mark(sheet)
+        numbers = functools.cache(lambda column: column_numbers(sheet, column, mark))
         if "columns" not in self.fitted:
-            others = set(range(len(sheet.names))) - {
-                label,
-                *(self._find(sheet, name) for name in self.ignore),
-            }
-            # By name, so that the order of the columns makes no difference.
-            order = sorted(others, key=lambda n: (sheet.names[n] if sheet.has_header else "", n))
-            kinds = {sheet.names[n]: self._kind(sheet, n, mark) for n in order}
-            if left := [name for name, kind in kinds.items() if kind is None]:
-                log.info("Left out, as they only name the rows: %s", ", ".join(left))
-            if len(left) == len(kinds):
-                raise InputError(f"{sheet.path} has no columns to learn from. Check its separator.")
             self.fitted = {"label": sheet.names[label], "names": sheet.names, "mark": mark}
-            self.fitted["columns"] = {
-                name: sorted(set(map(_key, sheet.columns[sheet.names.index(name)])))
-                if kind == "text"
-                else None
-                for name, kind in kinds.items()
-                if kind
-            }
+            self.fitted["columns"] = self._inputs(sheet, label, numbers)
         self.classes = self._classes(sheet, label)
-        return self._features(sheet, mark), self._labels(sheet.columns[label])
+        return self._features(sheet, numbers), self._labels(sheet.columns[label])
+
+    def _inputs(
+        self, sheet: Sheet, label: int, numbers: Callable[[int], Numbers]
+    ) -> dict[str, list[str] | None]:
+        """The columns to learn from: each with its values if it is text, or else with None."""
+        others = set(range(len(sheet.names))) - {label, *(_find(sheet, n) for n in self.ignore)}
+        # By name, so that the order of the columns makes no difference.
+        order = sorted(others, key=lambda n: (sheet.names[n] if sheet.has_header else "", n))
+        kinds = {n: _kind(sheet, n, numbers(n)) for n in order}
+        if left := [sheet.names[n] for n, kind in kinds.items() if kind is None]:
+            log.info("Left out, as they only name the rows: %s", ", ".join(left))
+        if len(left) == len(kinds):
+            raise InputError(f"{sheet.path} has no columns to learn from. Check its separator.")
+        return {
+            sheet.names[n]: sorted(set(map(_key, sheet.columns[n]))) if kind == "text" else None
+            for n, kind in kinds.items()
+            if kind
+        }
 
     def _classes(self, sheet: Sheet, label: int) -> list[str]:
         """Each in its most common spelling."""
@@ -188,7 +162,7 @@ class Table(Features):
         numbers = {_key(name): number for number, name in enumerate(self.classes)}
         return np.array([numbers.get(_key(cell), -1) for cell in cells])
 
-    def _features(self, sheet: Sheet, mark: str | None) -> np.ndarray:
+    def _features(self, sheet: Sheet, numbers: Callable[[int], Numbers]) -> np.ndarray:
         """A text column holds each value's place in the list of them, or -1."""
         out = np.empty((len(sheet.lines), len(self.fitted["columns"])))
         for place, (name, categories) in enumerate(self.fitted["columns"].items()):
@@ -201,14 +175,10 @@ class Table(Features):
                 places = {key: n for n, key in enumerate(categories)}
                 out[:, place] = [places.get(_key(cell), -1) for cell in cells]
                 continue
-            found = self._numbers(sheet, column, mark)
-            for cell, number in found.items():
-                if number is None or math.isinf(number):
-                    cure = "Mend or empty it, or put the column in data.ignore."
-                    raise sheet.fault(
-                        cells.index(cell), column, f"{cell!r} is not a finite number. {cure}"
-                    )
-            out[:, place] = [found[cell] for cell in cells]
+            out[:, place], is_text = numbers(column)
+            for row in np.flatnonzero(is_text | np.isinf(out[:, place]))[:1]:
+                cure = "Mend or empty it, or put the column in data.ignore."
+                raise sheet.fault(row, column, f"{cells[row]!r} is not a finite number. {cure}")
         return out
 
     def read_new(self) -> Samples:
@@ -239,7 +209,8 @@ class Table(Features):
                 "Warning: rows of classes that the model does not know, such as %r, are not scored.",
                 min(strange),
             )
-        values = self._features(sheet, self.mark or decimal_mark(sheet) or self.fitted["mark"])
+        mark = self.mark or decimal_mark(sheet) or self.fitted["mark"]
+        values = self._features(sheet, lambda column: column_numbers(sheet, column, mark))
         return Samples(torch.from_numpy(values), torch.from_numpy(labels))
 
     def _expanded(self, inputs: Tensor) -> Tensor:

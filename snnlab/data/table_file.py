@@ -2,11 +2,14 @@
 
 import collections
 import itertools
+import math
 import re
 import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from snnlab.errors import InputError
 from snnlab.tables import Row, plain_name, read_rows, tidy, to_number
@@ -164,7 +167,7 @@ def decimal_mark(sheet: Sheet) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
-def cell_number(cell: str, mark: str | None, separator: str) -> float | None:
+def _cell_number(cell: str, mark: str | None, separator: str) -> float | None:
     """The number in a cell, None for text, or `InputError` if it may be read in two ways."""
     if _EITHER.fullmatch(cell):
         if mark is None and "," in cell:
@@ -173,3 +176,21 @@ def cell_number(cell: str, mark: str | None, separator: str) -> float | None:
             )
         return float(cell.replace("," if (mark or ".") == "." else ".", "").replace(",", "."))
     return to_number(cell, separator)
+
+
+class Numbers(NamedTuple):
+    values: np.ndarray  # NaN where a cell is missing or is text
+    is_text: np.ndarray
+
+
+def column_numbers(sheet: Sheet, column: int, mark: str | None) -> Numbers:
+    cells = sheet.columns[column]
+    found: dict[str, float | None] = dict.fromkeys(cells, math.nan)
+    for cell in found:
+        try:
+            if cell.casefold() not in MISSING:
+                found[cell] = _cell_number(cell, mark, sheet.separator)
+        except InputError as error:
+            raise sheet.fault(cells.index(cell), column, str(error)) from error
+    numbers = [found[cell] for cell in cells]
+    return Numbers(np.array(numbers, float), np.array([number is None for number in numbers]))
