@@ -73,8 +73,11 @@ def run_jobs(words: Sequence[str]) -> None:
         if not first_line(error).startswith("Top level config"):
             raise
         raise InputError(f"A config file must hold keys and values: {first_line(error)}") from error
-    if sweep and finished and not os.environ.get("RANK", "0").strip("0"):
-        report_sweep(finished)
+    if sweep and finished:
+        from snnlab.cli import processes
+
+        if processes.rank() == 0:
+            report_sweep(finished)
 
 
 def _sweep_folder(output_dir: Any, experiment: str) -> str:

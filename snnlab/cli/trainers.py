@@ -44,8 +44,8 @@ class _Bar(RichProgressBar):
         return f"Epoch {current_epoch + 1}/{self.trainer.max_epochs}"
 
 
-def check(settings: Config) -> None:
-    """Refuse what cannot work, before anything is read or written."""
+def check(settings: Config) -> int:
+    """Refuse what cannot work, before anything is read or written. Returns the number of processes."""
     for key in settings.keys() - _SETTINGS:
         raise InputError(
             f"There is no setting trainer.{key}.{arguments.suggestion(key, _SETTINGS)}"
@@ -65,19 +65,13 @@ def check(settings: Config) -> None:
     if settings.get("gradient_clip_val") is not None:
         errors.number("trainer.gradient_clip_val", settings["gradient_clip_val"], least=0)
     errors.number("trainer.checkpoint_seconds", settings["checkpoint_seconds"], least=0)
-    for_training(settings, [], False)
+    return for_training(settings, [], False).world_size
 
 
 def for_training(settings: Config, callbacks: list[Callback], logger: Any) -> Trainer:
     options = {key: value for key, value in settings.items() if key not in _OURS}
     options |= processes.from_torchrun()
-    if (
-        "strategy" not in options
-        and _trainer(
-            **{key: options[key] for key in _DEVICES if key in options}, logger=False
-        ).world_size
-        > 1
-    ):
+    if "strategy" not in options and _world_size(options) > 1:
         options["strategy"] = processes.Parallel()
     own = [build("trainer.callbacks", entry) for entry in options.pop("callbacks", None) or []]
     if settings.get("patience") is not None:
@@ -114,6 +108,12 @@ def for_testing(settings: Config) -> Trainer:
         logger=False,
         plugins=[LightningEnvironment()],  # a single process, even under torchrun
     )
+
+
+def _world_size(options: Config) -> int:
+    """Only a trainer can say how many devices "auto" or -1 stands for."""
+    devices = {key: options[key] for key in _DEVICES if key in options}
+    return _trainer(**devices, logger=False).world_size
 
 
 def _trainer(**options: Any) -> Trainer:

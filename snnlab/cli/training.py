@@ -20,8 +20,9 @@ from snnlab.data import DataModule
 from snnlab.errors import InputError
 from snnlab.tasks import Task
 
+_PATHS = ("data.root", "data.path", "data.cache")
 # Settings that say where things are, and so may change when a run resumes.
-_PLACES = ("data.root", "data.path", "data.cache", "data.num_workers", "output_dir")
+_PLACES = (*_PATHS, "data.num_workers", "output_dir")
 
 
 def start(config: Config) -> dict[str, float]:
@@ -32,18 +33,15 @@ def start(config: Config) -> dict[str, float]:
     overwrite = errors.flag("overwrite", config.pop("overwrite"))
     sys.path.append("")  # so that the installed command finds a class of the user's in this folder
     stages = experiment.stages_of(config)
-    for stage in stages:
-        trainers.check(stage.trainer)
+    size = _team_size(stages)
     if config["output_dir"] is not None and processes.rank() == 0:
         folder.check_free(Path(str(config["output_dir"])).expanduser(), folder.RUN_FILES, overwrite)
-    for key in ("data.root", "data.path", "data.cache"):  # so that they hold from any folder
-        if isinstance(place := arguments.lookup(config, key), str):
-            arguments.assign(config, key, str(Path(place).expanduser().absolute()))
+    _anchor_paths(config)
     data = experiment.load_data(config)
     if len(stages) > 1:  # a mistake in the last stage should not wait for the first to train
         experiment.replay(config, data.shape, len(data.classes), len(stages) - 1)
     task = _first_task(config, data)
-    size = _team_size(config, task, data)
+    _check_parallel(size, task, data)
     record = Record(config, data.classes, list(data.shape), data.state_dict(), 0, {})
     return _run(record, data, task, _claim(config, overwrite), None, size, began)
 
@@ -58,12 +56,12 @@ def resume(settings: Config) -> dict[str, float]:
     overwrite = errors.flag("overwrite", settings.pop("overwrite", False))
     config = record.config
     _change(config, settings)
-    for stage in experiment.stages_of(config)[record.stage :]:
-        trainers.check(stage.trainer)
+    _anchor_paths(config)
+    size = _team_size(experiment.stages_of(config)[record.stage :])
     data = experiment.load_data(config, record.preprocessing)
     record.check_fits(data)
     task = checkpoint.restore(record, stored)
-    size = _team_size(config, task, data)
+    _check_parallel(size, task, data)
 
     home, config["output_dir"] = path.absolute().parent.parent, settings.get("output_dir")
     asked = Path(config["output_dir"] or home).expanduser()
@@ -71,6 +69,13 @@ def resume(settings: Config) -> dict[str, float]:
     where = home if in_place else _claim(config, overwrite)
     log.info("Resuming from %s", path)
     return _run(record, data, task, where, (path, stored), size, began)
+
+
+def _anchor_paths(config: Config) -> None:
+    """Make them absolute, so that a checkpoint finds its data from any folder."""
+    for key in _PATHS:
+        if isinstance(place := arguments.lookup(config, key), str):
+            arguments.assign(config, key, str(Path(place).expanduser().absolute()))
 
 
 def _change(config: Config, settings: Config) -> None:
@@ -114,18 +119,21 @@ def _first_task(config: Config, data: DataModule) -> Task:
     return task
 
 
-def _team_size(config: Config, task: Task, data: DataModule) -> int:
-    stages = experiment.stages_of(config)
-    sizes = {trainers.for_training(stage.trainer, [], False).world_size for stage in stages}
+def _team_size(stages: list[experiment.Stage]) -> int:
+    """Check each stage's trainer, and return the number of processes that they ask for."""
+    sizes = {trainers.check(stage.trainer) for stage in stages}
     if len(sizes) > 1:
         raise InputError("Every stage must have the same trainer.devices.")
-    if (size := sizes.pop()) > 1:
+    return sizes.pop()
+
+
+def _check_parallel(size: int, task: Task, data: DataModule) -> None:
+    if size > 1:
         task.check_parallel()
         if data.size("train") < 2 * size:
             raise InputError(
                 f"There are too few training samples for {size} processes. Lower trainer.devices."
             )
-    return size
 
 
 def _claim(config: Config, overwrite: bool) -> Path:

@@ -141,6 +141,16 @@ def test_a_sweep_ends_with_a_table_even_if_a_run_diverges(capsys):
     assert "1 of 2 runs failed" in capsys.readouterr().err
 
 
+def test_under_slurm_only_the_first_process_reports_a_sweep(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    for rank in (1, 0):
+        monkeypatch.setenv("SLURM_PROCID", str(rank))
+        metrics = {} if rank else {"test/accuracy": 0.5}
+        with mock.patch("snnlab.cli.training.start", return_value=metrics):
+            cli.train(["-m", "seed=0,1", "output_dir=grid"])
+        assert Path("grid/results.csv").exists() == (rank == 0)
+
+
 def test_a_sweep_runs_under_ddp():
     words = [
         "trainer.accelerator=cpu",

@@ -136,9 +136,10 @@ def test_a_stopped_and_resumed_run_equals_an_unbroken_one(run, refused, step, st
 
 def test_a_finished_run_goes_on_for_more_epochs_in_a_new_folder(run, finished):
     before = weights(finished)
-    assert (
-        run(f"resume={finished}/checkpoints/last.ckpt", "trainer.max_epochs=5")["train/epochs"] == 5
-    )
+    words = [f"resume={finished}/checkpoints/last.ckpt", "trainer.max_epochs=5", "data.root=moved"]
+    assert run(*words)["train/epochs"] == 5
+    stored = torch.load("run/checkpoints/last.ckpt")["snnlab"]["config"]
+    assert stored["data"]["root"] == str(Path("moved").absolute())
     torch.testing.assert_close(weights(finished), before, rtol=0, atol=0)
 
 
