@@ -1,6 +1,7 @@
 """How much each layer of a network fires."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -35,22 +36,33 @@ class LayerActivity(NamedTuple):
         return None
 
 
-class Activity:
-    """Counts the spikes of every layer within `with Activity(model) as activity:`."""
+class Counting:
+    """Within a `with` block, calls `_count` after each call of one of the layers."""
 
-    def __init__(self, model: torch.nn.Module) -> None:
-        self._layers = {name: part for name, part in neuron_layers(model).items() if part.fires}
-        self._counts: dict[str, tuple[Any, int]] = {}
+    def __init__(self, layers: Iterable[tuple[str, torch.nn.Module]]) -> None:
+        self._watched = list(layers)
         self._hooks: list[Any] = []
 
     def __enter__(self) -> Self:
-        for name, layer in self._layers.items():
+        for name, layer in self._watched:
             self._hooks.append(layer.register_forward_hook(functools.partial(self._count, name)))
         return self
 
     def __exit__(self, *exception: object) -> None:
         while self._hooks:
             self._hooks.pop().remove()
+
+    def _count(self, name: str, layer: Any, inputs: Any, output: Tensor, /) -> None:
+        raise NotImplementedError
+
+
+class Activity(Counting):
+    """Counts the spikes of every layer within `with Activity(model) as activity:`."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self._layers = {name: part for name, part in neuron_layers(model).items() if part.fires}
+        super().__init__(self._layers.items())
+        self._counts: dict[str, tuple[Any, int]] = {}
 
     def _count(self, name: str, layer: nn.Neuron, inputs: Any, spikes: Tensor) -> None:
         total, steps = self._counts.get(name, (0, 0))

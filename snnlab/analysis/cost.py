@@ -1,16 +1,15 @@
 """What running a clocked network would cost on hardware that acts on spikes."""
 
 import collections
-import functools
 import math
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch import nn as tnn
 
 from snnlab import nn
-from snnlab.analysis.activity import short_name
+from snnlab.analysis.activity import Counting, short_name
 
 ACCUMULATE_PJ, MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
 ASSUMPTIONS = (
@@ -31,7 +30,15 @@ def _reached(layer: Any, counts: Tensor) -> float:
     return float(per_group.sum()) * layer.out_channels / layer.groups
 
 
-class Cost:
+def _window(pool: Any, x: Tensor, output: Tensor) -> int:
+    """How many values an average is over."""
+    if isinstance(pool, tnn.AdaptiveAvgPool1d | tnn.AdaptiveAvgPool2d):
+        return x[0].numel() // output[0].numel()
+    size = pool.kernel_size  # that of `AvgPool1d` is always a tuple
+    return size**2 if isinstance(size, int) else math.prod(size)
+
+
+class Cost(Counting):
     """Counts operations within `with Cost(model) as cost:`. Then read `cost.per_sample(samples)`.
 
     A spike costs an accumulate for each synapse that it reaches, also through average pooling. An
@@ -40,49 +47,36 @@ class Cost:
     """
 
     def __init__(self, model: torch.nn.Module) -> None:
-        self._model, self._hooks = model, []  # type: ignore[var-annotated]
+        super().__init__(
+            (short_name(name), part)
+            for name, part in model.named_modules()
+            if isinstance(part, (*_WEIGHTED, *_MEANS))
+            or (isinstance(part, nn.Neuron) and part.fires)
+        )
         self._totals: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
         self._once: dict[str, float] = {}
-        self._areas, self._area = (
-            {1},
-            1,
-        )  # of all pooling windows, and of those since the last neurons
-
-    def __enter__(self) -> Self:
-        for name, part in self._model.named_modules():
-            if isinstance(part, (*_WEIGHTED, *_MEANS)) or (
-                isinstance(part, nn.Neuron) and part.fires
-            ):
-                self._hooks.append(
-                    part.register_forward_hook(functools.partial(self._count, short_name(name)))
-                )
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
+        self._area = 1  # of the pooling windows since the last neurons
+        self._areas = {1}  # that it has ever been
+        self._sequences: set[tuple[int, ...]] = set()  # each `[T, B]` that neurons have had
+        self._unfolded: dict[str, tuple[int, ...]] = {}  # a linear layer's first two dimensions
 
     @torch.no_grad()
     def _count(self, name: str, layer: Any, inputs: Any, output: Tensor) -> None:
         x = inputs[0]
         if isinstance(layer, nn.Neuron):
             self._area = 1
+            self._sequences.add(x.shape[:2])
             self._totals[name]["spikes"] += (spikes := int(output.count_nonzero()))
             if (weight := getattr(layer, "recurrent_weight", None)) is not None:
                 self._totals[name]["accumulates"] += spikes * len(weight)
         elif isinstance(layer, _MEANS):
-            dims = int(type(layer).__name__[-2])
-            window = getattr(layer, "kernel_size", x[0].numel() // output[0].numel())
-            window = (
-                [window] * (dims if hasattr(layer, "kernel_size") else 1)
-                if isinstance(window, int)
-                else window
-            )
-            self._area *= math.prod(window)
+            self._area *= _window(layer, x, output)
             self._areas.add(self._area)
         else:
             rows = x.flatten(0, 1) if isinstance(layer, nn.DelayedLinear) else x
             self._once[name] = _reached(layer, torch.ones_like(rows[0], dtype=torch.float64))
+            if isinstance(layer, tnn.Linear):
+                self._unfolded[name] = x.shape[:-1][:2]
             # Spikes show as whole numbers, or after average pooling as whole numbers of a share.
             likely, self._area = self._area, 1
             for area in (likely, *sorted(self._areas - {likely})):
@@ -106,7 +100,9 @@ class Cost:
             ACCUMULATE_PJ * result["accumulates"]
             + MULTIPLY_ACCUMULATE_PJ * result["multiply_accumulates"]
         )
-        ann = sum(self._once.values())
+        # A user's own module may hand a linear layer `[T, B, ...]`, whose first row is B samples.
+        batches = {name: own[1] for name, own in self._unfolded.items() if own in self._sequences}
+        ann = sum(count / batches.get(name, 1) for name, count in self._once.items())
         result |= {"energy_uj": picojoules / 1e6, "ann_multiply_accumulates": ann}
         return result | {"ann_energy_uj": MULTIPLY_ACCUMULATE_PJ * ann / 1e6} | layers
 

@@ -2,7 +2,7 @@
 
 `spikes` is an `events.Spikes`, a list of them as trials, or a `[T, B, ...]` tensor of steps of
 `dt`, whose samples are the trials. `duration` is a tensor's length, or else reaches just past the
-last spike, unless it is given.
+last spike, or in a histogram to the end of its bin, unless it is given.
 """
 
 import math
@@ -23,11 +23,16 @@ class Trials(NamedTuple):
     duration: float
 
 
-def as_trials(spikes: Any, dt: float = 1.0, duration: float | None = None) -> Trials:
+def as_trials(
+    spikes: Any, dt: float = 1.0, duration: float | None = None, width: float | None = None
+) -> Trials:
     trains = [spikes] if isinstance(spikes, Spikes) else spikes
     if isinstance(trains, Sequence) and all(isinstance(train, Spikes) for train in trains):
         size = 1 + max((int(train.neurons.max(initial=0)) for train in trains), default=0)
-        length = max((train.times.max(initial=0) for train in trains), default=0) * (1 + 1e-6) or dt
+        last = max((train.times.max(initial=0) for train in trains), default=0)
+        length = last * (1 + 1e-6) or dt
+        if width is not None:  # the last spike alone in a sliver of a bin would be a huge rate
+            length = errors.number("width", width, above=0) * (int(bins(np.array(last), width)) + 1)
     else:
         trains = Spikes.from_tensor(spikes, dt)
         size, length = math.prod(np.shape(spikes)[2:]), len(spikes) * dt
@@ -59,7 +64,7 @@ def psth(
     duration: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The edges of bins of `width`, and in each the mean rate over trials and `neurons`."""
-    trials = as_trials(spikes, dt, duration)
+    trials = as_trials(spikes, dt, duration, width)
     neurons = np.arange(trials.size) if neurons is None else np.unique(neurons)
     edges, counts = _binned(trials, neurons, width)
     return edges, counts.mean(0) * 1000 / np.diff(edges) / len(neurons)
@@ -80,7 +85,7 @@ def joint_psth(
     The diagonal is the coincidence histogram. `normalise` gives the counts' correlation over trials
     instead, which takes out what the two owe to the stimulus alone.
     """
-    trials = as_trials(spikes, dt, duration)
+    trials = as_trials(spikes, dt, duration, width)
     (edges, first), (_, second) = _binned(trials, a, width), _binned(trials, b, width)
     if normalise:
         first, second = (

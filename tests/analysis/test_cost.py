@@ -35,3 +35,14 @@ def test_counts_equal_those_worked_out_on_paper():
     assert (cost["energy_uj"], cost["ann_energy_uj"]) == pytest.approx(
         ((102 * 0.9 + 16 * 4.6) / 1e6, 76 * 4.6e-6)
     )
+
+
+def test_an_own_module_that_keeps_time_apart_costs_the_same_as_a_sequential():
+    class Own(tnn.ModuleList):
+        def forward(self, x):
+            return self[2](self[1](self[0](x)))
+
+    layers, x = [nn.Linear(3, 4), nn.IF(0.1), nn.Linear(4, 2)], torch.rand(5, 7, 3)
+    cost = analysis.count_operations(Own(layers), x, samples=7)
+    assert cost["ann_multiply_accumulates"] == 3 * 4 + 4 * 2
+    assert cost == analysis.count_operations(nn.Sequential(*layers), x, samples=7)

@@ -60,3 +60,8 @@ def test_figures_draw_on_the_axes_given(spikes):
 def test_a_trace_is_drawn_up_to_its_peaks():
     line = analysis.plot_membrane(circuits.divider(0.3).run().traces[1]).lines[0]
     assert set(line.get_ydata().round(9)) == {0, 0.3, 0.6, 0.9, 1.2}
+
+
+def test_the_last_spike_gets_a_whole_bin():
+    edges, rates = analysis.psth(Spikes(0, [0.0, 5.0, 10.0]), width=5.0)
+    assert (edges.tolist(), rates.tolist()) == ([0, 5, 10, 15], [200] * 3)
