@@ -14,6 +14,7 @@ from snnlab import errors, nn
 from snnlab.errors import InputError
 
 SNNTORCH_STEP = 0.1  # ms
+_ENDS = ("input", "output")  # the nodes that every graph has
 
 
 def _array(values: Any, shape: Sequence[int] | None = None) -> np.ndarray:
@@ -110,9 +111,13 @@ def _folded(layers: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     for name, layer in layers:
         if (
             isinstance(layer, tnn.BatchNorm1d | tnn.BatchNorm2d)
+            and layer.running_var is not None
             and kept
             and isinstance(before := kept[-1][1], tnn.Linear | tnn.Conv1d | tnn.Conv2d)
         ):
+            if not layer.affine:  # torch's fusion with a linear layer needs them
+                layer.weight = tnn.Parameter(torch.ones(layer.num_features))
+                layer.bias = tnn.Parameter(torch.zeros(layer.num_features))
             fuse: Any = (
                 tnn.utils.fuse_linear_bn_eval
                 if isinstance(before, tnn.Linear)
@@ -145,15 +150,22 @@ def to_nir(network: torch.nn.Module, input_shape: Sequence[int], dt: float = SNN
         )
     network = copy.deepcopy(network).cpu().float().eval()
     x, nodes = torch.zeros(1, 1, *input_shape), {"input": nir.Input(np.array(input_shape))}
-    for name, layer in _folded(
-        [(f"layer{name}" if name.isdecimal() else name, v) for name, v in network._modules.items()]
-    ):
+    named = [
+        (f"layer{name}" if name.isdecimal() else f"{name}_layer" if name in _ENDS else name, layer)
+        for name, layer in network._modules.items()
+    ]
+    for name, layer in _folded(named):
         if isinstance(layer, tnn.Flatten) and math.prod(x.shape[2:]) == x.shape[2] and x.dim() == 3:
             continue
         try:
             nodes[name] = _node(layer, tuple(x.shape[2:]), step)
         except InputError as error:
             raise InputError(f"Cannot export {name}: {error}.") from error
-        x = nn.Sequential(layer)(x)
+        try:
+            x = nn.Sequential(layer)(x)
+        except RuntimeError as error:
+            raise InputError(
+                f"{name} cannot take steps of shape {list(x.shape[2:])}. Check input_shape."
+            ) from error
     nodes["output"] = nir.Output(np.array(x.shape[2:]))
     return nir.NIRGraph(nodes, list(itertools.pairwise(nodes)), metadata={"dt": step})

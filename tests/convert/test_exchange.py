@@ -1,3 +1,4 @@
+import collections
 import functools
 import math
 
@@ -75,6 +76,20 @@ def test_a_round_trip_through_a_file(dt):
     torch.testing.assert_close(convert.from_nir("net.nir")(x), ours(x), rtol=1e-4, atol=1e-4)
 
 
+def test_layers_named_like_the_ends_of_a_graph_and_batch_norm_without_weights():
+    layers = {
+        "input": nn.Linear(4, 4),
+        "norm": tnn.BatchNorm1d(4, affine=False),
+        "neurons": ZERO(),
+        "output": nn.Linear(4, 4),
+    }
+    ours, x = nn.Sequential(collections.OrderedDict(layers)), torch.rand(30, 2, 4) * 3
+    ours(x)
+    torch.testing.assert_close(convert.from_nir(convert.to_nir(ours, (4,)))(x), ours.eval()(x))
+    with pytest.raises(ValueError, match="input_shape"):
+        convert.to_nir(ours, (5,))
+
+
 @pytest.mark.parametrize(
     ("layer", "wanted"),
     [
@@ -83,6 +98,7 @@ def test_a_round_trip_through_a_file(dt):
         (ZERO(adaptation=0.1), "adaptive"),
         (nn.DelayedLinear(4, 4), "DelayedLinear"),
         (nn.Izhikevich(), "Izhikevich"),
+        (tnn.BatchNorm1d(4, track_running_stats=False), "BatchNorm1d"),
     ],
 )
 def test_what_nir_cannot_express_is_refused(layer, wanted):
