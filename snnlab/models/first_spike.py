@@ -45,7 +45,7 @@ class FirstSpikeClassifier(LocalModel):
         self.fixed_phase = errors.flag("fixed_phase", fixed_phase)
         self.decay = errors.flag("decay", decay)
         self.layer = FirstSpikeLayer(math.prod(input_shape), classes, **options)
-        self.scale, self.progress = 1.0, 0.0
+        self.progress = 0.0
         self.register_buffer("phase", self._phases(self.layer.weight[0]))
         self.register_buffer("history", self._watched().repeat(_SNAPSHOTS + 1, 1))
 
@@ -60,9 +60,8 @@ class FirstSpikeClassifier(LocalModel):
         values = check_values(x, len(self.phase)).to(self.phase)
         if self.code == "latency":
             return 90 - 80 * values, torch.full_like(values, torch.inf)
-        return self.phase.expand_as(values) if self.fixed_phase else self._phases(
-            values
-        ), 35 - 32 * values
+        phases = self.phase.expand_as(values) if self.fixed_phase else self._phases(values)
+        return phases, 35 - 32 * values
 
     def _scores(self, times: Tensor) -> Tensor:
         scores = -times.unflatten(1, (-1, self.layer.settings.per_class)).amin(2)
@@ -74,10 +73,10 @@ class FirstSpikeClassifier(LocalModel):
 
     def begin_epoch(self, epoch: int, epochs: int) -> None:
         self.progress = epoch / epochs if epochs > 0 else 0.0
-        self.scale = 1 - self.progress if self.decay else 1.0
 
     def teach(self, x: Tensor, labels: Tensor) -> dict[str, Tensor]:
-        top, answers = self._scores(self.layer(*self.encode(x), labels, self.scale)).max(1)
+        scale = 1 - self.progress if self.decay else 1.0
+        top, answers = self._scores(self.layer(*self.encode(x), labels, scale)).max(1)
         self.history[1 + int(self.progress * _SNAPSHOTS) :] = self._watched()
         right = (answers == labels) & top.isfinite()
         return {"accuracy": right.float().mean(), "silent_share": top.isinf().float().mean()}

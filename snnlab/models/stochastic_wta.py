@@ -16,6 +16,12 @@ from snnlab.models.vote import Vote
 from snnlab.plasticity import StochasticWTA
 from snnlab.plasticity.competitive import check_values
 
+_TITLES = {
+    "distinct_neurons": "Distinct neurons for a sample",
+    "top_neuron_share": "Top neuron's share of the spikes",
+    "total_rate_hz": "Total rate (Hz)",
+}
+
 
 class WTAClusterer(LocalModel):
     """Each value has two inputs: the one for its side of 0.5 fires at `input_rate` Hz.
@@ -63,15 +69,19 @@ class WTAClusterer(LocalModel):
     def features(self, x: Tensor) -> Tensor:
         return self.layer(self.rates(x)).sum(0)
 
-    def learn(self, x: Tensor) -> dict[str, Tensor]:
-        counts = self.features(x)
+    def _competition(self, counts: Tensor) -> dict[str, Tensor]:
+        """The measures of `_TITLES`, for each sample."""
         seconds = self.layer.settings.steps * self.layer.dt / 1000
         return {
-            "total_rate_hz": counts.sum(1).mean() / seconds,
-            "distinct_neurons": (counts > 0).sum(1).float().mean(),
-            "top_neuron_share": (counts.amax(1) / counts.sum(1).clamp(min=1)).mean(),
-            "dead_fraction": (counts.sum(0) == 0).float().mean(),
+            "total_rate_hz": counts.sum(1) / seconds,
+            "distinct_neurons": (counts > 0).sum(1).float(),
+            "top_neuron_share": counts.amax(1) / counts.sum(1).clamp(min=1),
         }
+
+    def learn(self, x: Tensor) -> dict[str, Tensor]:
+        counts = self.features(x)
+        means = {name: values.mean() for name, values in self._competition(counts).items()}
+        return means | {"dead_fraction": (counts.sum(0) == 0).float().mean()}
 
     def fault(self, numbers: dict[str, float]) -> str | None:
         if numbers["total_rate_hz"] < 1:
@@ -97,15 +107,9 @@ class WTAClusterer(LocalModel):
             plot_raster(spikes.transpose(0, 1).flatten(0, 1)[:, None], ax, dt=self.layer.dt)
             ax.set_title(f"{title}: {len(rates)} samples in a row")
 
-        counts = self.features(x).cpu()
-        seconds = self.layer.settings.steps * self.layer.dt / 1000
-        measures = {
-            "Distinct neurons for a sample": (counts > 0).sum(1),
-            "Top neuron's share of the spikes": counts.amax(1) / counts.sum(1).clamp(min=1),
-            "Total rate (Hz)": counts.sum(1) / seconds,
-        }
+        measures = self._competition(self.features(x).cpu())
         competition, axes = panels(3, size=(3.8, 3))
-        for ax, (name, values) in zip(axes, measures.items(), strict=True):
-            ax.hist(values.float(), bins=20)
-            ax.set(xlabel=name, ylabel="Samples")
+        for ax, (name, title) in zip(axes, _TITLES.items(), strict=True):
+            ax.hist(measures[name].float(), bins=20)
+            ax.set(xlabel=title, ylabel="Samples")
         return {"weights": fields, "rasters": rasters, "competition": competition}
