@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -76,3 +77,33 @@ def test_lateral_inhibition_silences_the_weaker_neuron():
 
 def test_only_the_k_highest_fire():
     assert nn.KWinners(2)(torch.tensor([[[1.5, 3, 2, 0.5]]])).flatten().tolist() == [0, 1, 1, 0]
+
+
+CONDUCTANCE = {
+    "tau": 9.0,
+    "rest": -60,
+    "reset": -70,
+    "threshold": -55,
+    "refractory": 6.0,
+    "dt": 0.2,
+}
+CONDUCTANCE |= {"e_exc": -9, "e_inh": -90, "tau_exc": 4.0, "tau_inh": 2.0, "ampa_share": 0.9}
+CONDUCTANCE |= {"tau_nmda": (3.0, 30.0)}
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (functools.partial(nn.ConductanceLIF, "cortical_excitatory"), CONDUCTANCE),
+        (
+            nn.Izhikevich,
+            {"preset": "fast", "dt": 0.2, "a": 0.1, "b": 0.3, "c": -50, "d": 2, "peak": 0},
+        ),
+        (nn.KWinners, {"k": 3, "tau": 2.0, "dt": 4.0, "threshold": 3.0}),
+    ],
+    ids=["conductance", "Izhikevich", "winners"],
+)
+def test_every_option_changes_the_spikes(make, options):
+    x = (torch.randn(400, 4, 6) + 1) * torch.tensor([0.1, 0.5, 2, 4])[:, None]
+    usual = make()(x)
+    assert [name for name in options if torch.equal(make(**{name: options[name]})(x), usual)] == []

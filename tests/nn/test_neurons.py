@@ -140,6 +140,13 @@ def test_survives_copies_and_is_freed(make):
 
 
 @each_layer
+def test_what_is_drawn_at_random_is_in_the_state_dict(make):
+    layer, other, x = make().eval(), make().eval(), torch.randn(20, 2, 6) * 3
+    other.load_state_dict(layer.state_dict())
+    assert torch.equal(other(x), layer(x))
+
+
+@each_layer
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16])
 def test_output_type_follows_the_input(make, dtype):
     x = torch.randn(5, 2, 6, dtype=dtype, requires_grad=True)
@@ -164,6 +171,13 @@ def test_gradients_are_finite_far_from_the_threshold(surrogate):
     x = (torch.randn(30, 2, 6).sign() * 1e6).requires_grad_()
     layer(x).sum().backward()
     assert all(leaf.grad.isfinite().all() for leaf in (x, *layer.parameters()))
+
+
+@each_layer
+def test_no_layer_turns_a_huge_input_into_nan(make):
+    x = (torch.randn(30, 2, 6).sign() * 1e6).requires_grad_()
+    make()(x).sum().backward()
+    assert x.grad.isfinite().all()
 
 
 @pytest.mark.parametrize("push", [1e4, -1e4])

@@ -153,3 +153,19 @@ def test_sda_phases_and_the_range_of_delays(progress, learners):
     layer(torch.rand(1, 5) * 30, torch.tensor([1]))
     assert (layer.delay != before).any(1).view(2, 3).sum(1).tolist() == [0, learners]
     assert 0 <= layer.delay.min() <= layer.delay.max() <= 30
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: small(max_delay=5.0), "delay_steps"),
+        (lambda: plasticity.FirstSpikeLayer(20, 2), "delay"),
+        (lambda: plasticity.SODA(20), "delay"),
+    ],
+    ids=["competitive", "first spike", "single spike"],
+)
+def test_random_delays_are_loaded_and_not_drawn_again(make, name):
+    layer, other = make(), make()
+    assert not torch.equal(getattr(other, name), getattr(layer, name))
+    other.load_state_dict(layer.state_dict())
+    assert torch.equal(getattr(other, name), getattr(layer, name))
