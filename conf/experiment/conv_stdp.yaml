@@ -7,13 +7,21 @@ defaults:
 
 model:
   size: 400
-  kernel_size: 20
-  stride: 2
+  kernel_size: 24
+  stride: 1
   dwell: null  # ms at each place; one step unless given
+  max_rate: 250.0
+  rate_step: 50.0
+  duration: 200.0
+  weight_sum: 100.0
   rule:
+    eta: 0.03
+    target: 0.2
+    mu: 0.15
     nearest: true
   excitatory:
     tau: 100.0
-    refractory: 5.0
+    tau_exc: 0.4
+    theta_plus: 0.04
 trainer:
   max_epochs: 1

@@ -11,8 +11,11 @@ data:
     shift: 1
     rotate: 8.0
     zoom: 0.08
+task:
+  optimizer:
+    lr: 0.004
 trainer:
-  max_epochs: 8
+  max_epochs: 10
 stages:
   conv1:
     task: {_target_: snnlab.tasks.PretrainTask, layer: 1}

@@ -6,7 +6,15 @@ defaults:
   - override /task: spike_backprop
   - override /model/readout: low_pass
 
+task:
+  optimizer:
+    lr: 0.02
+    momentum: 0.0
+trainer:
+  max_epochs: 5
 model:
   steps: 16
+  neuron:
+    threshold: 0.5
   readout:
     tau: 16.0

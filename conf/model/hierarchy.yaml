@@ -5,8 +5,8 @@ filters:
   size: 7
   sigmas: [1.0, 2.0]
 scales: [1.0]
-cutoff: 0.05
-local_contrast: 8
+cutoff: 0.07
+local_contrast: 0
 steps: 15
 layers:
   conv1:
@@ -18,9 +18,9 @@ layers:
     inhibit: true
     winners: 5
     radius: 2
-    rate: 0.015625
-    max_rate: 0.25
-    doubling: 400
+    rate: 0.004
+    max_rate: 0.15
+    doubling: 2500
     depression: 0.75
     weights: [0.8, 0.05]
   pool1:
@@ -36,11 +36,11 @@ layers:
     padding: 1
     winners: 8
     radius: 1
-    rate: 0.015625
-    max_rate: 0.25
-    doubling: 400
+    rate: 0.004
+    max_rate: 0.15
+    doubling: 4000
     depression: 0.75
     weights: [0.8, 0.05]
 grid: 7  # 1 is global pooling
-penalty: 1.0e-5
+penalty: 1.0e-6
 passes: 4

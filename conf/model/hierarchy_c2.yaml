@@ -31,5 +31,5 @@ layers:
     depression: 0.75
     weights: [0.8, 0.05]
 grid: 1
-penalty: 1.0e-5
+penalty: 1.0e-6
 passes: 4

@@ -20,11 +20,11 @@ encoder:
   max_rate: 1000.0
 
 # For pre-training. The rule sees a weight in units of gain / sqrt(inputs of a neuron).
-gain: 2.0
+gain: 1.0
 theta_plus: 0.2
 tau_theta: 1000.0
 rule:
-  eta: 0.003
-  target: 0.3
+  eta: 0.001
+  target: 0.4
   tau_pre: 1.5
   w_min: -1.0

@@ -5,3 +5,4 @@ defaults:
 
 _target_: snnlab.tasks.SpikeBackpropTask
 scheduler: null
+mask_silent: false  # true is our improvement

@@ -53,7 +53,7 @@ class LatencyHierarchy(LocalModel):
         local_contrast: int = 0,
         steps: int | None = None,
         grid: int = 1,
-        penalty: float = 1e-5,
+        penalty: float = 1e-6,
         passes: int = 4,
     ) -> None:
         super().__init__()

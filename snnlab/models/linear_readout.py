@@ -24,7 +24,7 @@ class LinearReadout(torch.nn.Module):
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, size: int, classes: int, penalty: float = 1e-5, passes: int = 4) -> None:
+    def __init__(self, size: int, classes: int, penalty: float = 1e-6, passes: int = 4) -> None:
         super().__init__()
         self.penalty = errors.number("penalty", penalty, above=0)
         self.passes = errors.whole("passes", passes)
@@ -62,7 +62,7 @@ class LinearReadout(torch.nn.Module):
             machine = SGDClassifier(
                 alpha=self.penalty,
                 learning_rate="constant",
-                eta0=0.5,
+                eta0=1.5,
                 average=max(2, passes * len(labels) // 2),
                 shuffle=False,
                 n_jobs=torch.get_num_threads(),

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from snnlab import nn
+from snnlab import errors, nn
 from snnlab.analysis.activity import neuron_layers
 from snnlab.errors import InputError
 from snnlab.models import Classifier
@@ -15,8 +15,8 @@ from snnlab.tasks.gradient import GradientTask
 
 
 def _peak(a: Tensor) -> Tensor:
-    """Each sample's largest activation, or 1 where it has none."""
-    peak = a.amax(tuple(range(1, a.dim())), keepdim=True)
+    """The largest activation, or 1 if there is none."""
+    peak = a.max()
     return torch.where(peak > 0, peak, 1)
 
 
@@ -28,7 +28,11 @@ class SpikeBackpropTask(GradientTask):
         e = a_L / max(a_L) - label        loss = sum(e^2) / 2
         delta_L = e a'        delta_h = (W^T delta_(h+1)) a'        gradient = (a / max(a)) delta^T
 
-    The optimizer takes that gradient's mean over the batch. The paper's is plain SGD.
+    `max` is over a layer and the batch. Within a sample it would be met by a single right spike, and
+    the network would fall almost silent. The optimizer takes the gradient's mean over the batch.
+
+    Args:
+        mask_silent: Our improvement: `a'` is 0 for a hidden neuron that never fired.
     """
 
     def __init__(
@@ -36,12 +40,14 @@ class SpikeBackpropTask(GradientTask):
         model: Classifier,
         optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
         scheduler: Callable[..., Any] | None = None,
+        mask_silent: bool = False,
     ) -> None:
         if not isinstance(model, Classifier) or not isinstance(model.readout, nn.LowPass):
             raise InputError(
                 "Spike backpropagation reads filtered spikes. Set model/readout=low_pass."
             )
         super().__init__(model, optimizer=optimizer, scheduler=scheduler)
+        self.mask_silent = errors.flag("mask_silent", mask_silent)
 
     def _hooked(self, x: Tensor, hook: Callable[..., Any]) -> Tensor:
         with contextlib.ExitStack() as hooks:
@@ -59,6 +65,8 @@ class SpikeBackpropTask(GradientTask):
             """Has the value `a / max(a)` and the slope `a'`, so that autograd follows the rule."""
             a, current = activations[layer], currents[0]
             slope = 1 - a * (filtered.dt / filtered.tau)
+            if self.mask_silent and layer is not next(reversed(activations)):
+                slope = slope * (a > 0)
             return a / _peak(a) + (current - current.detach()) * slope
 
         with torch.no_grad():
