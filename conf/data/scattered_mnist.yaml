@@ -1,5 +1,5 @@
 defaults: [mnist, _self_]
 
 _target_: snnlab.data.ScatteredMNIST
-canvas: 112
-sizes: [28, 112]  # of a digit's frame, in pixels
+canvas: 144
+sizes: [44, 144]  # of a digit's frame, in pixels

@@ -16,7 +16,8 @@ model:
   weight_sum: 100.0
   rule:
     eta: 0.03
-    target: 0.2
+    target: 0.05
+    tau_pre: 6.0
     mu: 0.15
     nearest: true
   excitatory:
@@ -24,4 +25,4 @@ model:
     tau_exc: 0.4
     theta_plus: 0.04
 trainer:
-  max_epochs: 1
+  max_epochs: 2

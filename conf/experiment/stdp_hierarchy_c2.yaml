@@ -7,8 +7,8 @@ defaults:
 
 data:
   batch_size: 50
-  validation: 0.05
-  train_samples: 10000
+  validation: 0.02
+  train_samples: 6000
 trainer:
   max_epochs: 1
 stages:

@@ -5,7 +5,7 @@ filters:
   size: 7
   sigmas: [1.0, 2.0]
 scales: [1.0]
-cutoff: 0.07
+cutoff: 0.04
 local_contrast: 0
 steps: 15
 layers:
@@ -28,6 +28,7 @@ layers:
     size: 2
     stride: 2
     inhibition: []
+    compete: false
   conv2:
     out_channels: 150
     kernel_size: 2
@@ -42,5 +43,5 @@ layers:
     depression: 0.75
     weights: [0.8, 0.05]
 grid: 7  # 1 is global pooling
-penalty: 1.0e-6
-passes: 4
+penalty: 3.0e-7
+passes: 6

@@ -17,12 +17,13 @@ layers:
     size: 7
     stride: 6
     inhibition: [0.15, 0.125, 0.1, 0.075, 0.05]
+    compete: true
   s2:
     out_channels: 200
-    kernel_size: 5
-    threshold: 20.0
+    kernel_size: 7
+    threshold: 12.0
     stride: 1
-    padding: 1
+    padding: 3
     winners: 5
     radius: 2
     rate: 0.015625
@@ -31,5 +32,5 @@ layers:
     depression: 0.75
     weights: [0.8, 0.05]
 grid: 1
-penalty: 1.0e-6
-passes: 4
+penalty: 3.0e-7
+passes: 6

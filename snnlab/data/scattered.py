@@ -19,7 +19,7 @@ class ScatteredMNIST(MNIST):
     """
 
     def __init__(
-        self, canvas: int = 112, sizes: Sequence[float] = (28, 112), **options: Any
+        self, canvas: int = 144, sizes: Sequence[float] = (44, 144), **options: Any
     ) -> None:
         super().__init__(**options)
         self.canvas, (low, high) = errors.whole("canvas", canvas), errors.pair("sizes", sizes)

@@ -20,6 +20,7 @@ from snnlab.nn.first_spike_pool import earliest_only
 from snnlab.plasticity import LatencyConv2d
 from snnlab.plasticity.feature_layer import check_window
 
+_DRAWN_PIXELS = 180  # across a picture of features
 _COMPARED = 1000  # test samples, in the dissimilarity matrix
 
 
@@ -53,8 +54,8 @@ class LatencyHierarchy(LocalModel):
         local_contrast: int = 0,
         steps: int | None = None,
         grid: int = 1,
-        penalty: float = 1e-6,
-        passes: int = 4,
+        penalty: float = 3e-7,
+        passes: int = 6,
     ) -> None:
         super().__init__()
         check_image(input_shape, "Choose an experiment for other input than images.")
@@ -138,7 +139,7 @@ class LatencyHierarchy(LocalModel):
     def findings(self, batches: Batches) -> dict[str, float]:
         kept = []  # at random, because the test set may be in the order of its classes
         for x, labels in batches:
-            kept += zip(torch.rand(len(x)).tolist(), x, labels, strict=True)
+            kept += zip(torch.rand(len(x)).tolist(), map(Tensor.clone, x), labels, strict=True)
             kept = sorted(kept, key=lambda sample: sample[0])[:_COMPARED]
         x, labels = (torch.stack([sample[n] for sample in kept]) for n in (1, 2))
         matrix = torch.from_numpy(dissimilarity(torch.cat([*map(self.features, x.split(100))])))
@@ -173,7 +174,9 @@ class LatencyHierarchy(LocalModel):
         names = [name for name, layer in self.layers.items() if isinstance(layer, LatencyConv2d)]
         features, axes = panels(len(names), size=(6.5, 5.5))
         for name, ax in zip(names, axes, strict=True):
-            plot_weights(self.preferred_images(name), ax).set_title(f"{name}, in image space")
+            images = self.preferred_images(name)
+            shown = images[: max(1, _DRAWN_PIXELS // images.shape[-1]) ** 2]
+            plot_weights(shown, ax).set_title(f"{name}: {len(shown)} of {len(images)} features")
         matrix, (ax,) = panels(size=(6, 5))
         plot_dissimilarity(self.features(x), labels, classes, ax)
         return {"features": features, "dissimilarity": matrix}

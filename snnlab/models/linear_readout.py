@@ -1,6 +1,8 @@
 """A linear support vector machine on fixed features, kept as tensors."""
 
 import tempfile
+from collections.abc import Callable
+from typing import IO
 
 import numpy as np
 import torch
@@ -9,8 +11,9 @@ from torch import Tensor
 from snnlab import errors
 from snnlab.models.local import Batches
 
-_BLOCK_VALUES = 1 << 23
-_LEAST_UPDATES = 50_000
+_BLOCK_VALUES = 1 << 22
+_LEAST_UPDATES, _MOST_PASSES = 50_000, 100
+_SURVEYED = 2000  # samples that set the centre and the scale
 
 
 class LinearReadout(torch.nn.Module):
@@ -24,9 +27,9 @@ class LinearReadout(torch.nn.Module):
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, size: int, classes: int, penalty: float = 1e-6, passes: int = 4) -> None:
+    def __init__(self, size: int, classes: int, penalty: float = 3e-7, passes: int = 6) -> None:
         super().__init__()
-        self.penalty = errors.number("penalty", penalty, above=0)
+        self.penalty = errors.number("penalty", penalty, above=0, most=0.1)
         self.passes = errors.whole("passes", passes)
         self.register_buffer("weight", torch.zeros(classes, size))
         self.register_buffer("bias", torch.zeros(classes))
@@ -36,50 +39,53 @@ class LinearReadout(torch.nn.Module):
             scores = torch.nn.functional.linear(features.to(self.weight), self.weight, self.bias)
         return torch.where(features.any(1, keepdim=True), scores, -torch.inf)
 
+    @torch.autocast("cpu", enabled=False)
     def fit(self, batches: Batches) -> None:
-        from sklearn.linear_model import SGDClassifier
-
-        size, parts, total, squares = self.weight.shape[1], [], 0.0, 0.0
         with tempfile.TemporaryFile() as file:
+            labels = []
             for features, own in batches:
-                values = features.cpu().float()
-                file.write(values.half().numpy().tobytes())
-                total, squares = (
-                    total + values.sum(0).double(),
-                    squares + values.square().sum().double(),
-                )
-                parts.append(own.cpu())
-            file.flush()
-            labels = torch.cat(parts).numpy()
-            seen, mean = np.unique(labels), torch.as_tensor(total / len(labels)).float()
-            scale = float(squares / len(labels) - mean.square().sum()) or 1.0
-            scale = max(scale, 1e-12) ** -0.5
+                file.write(features.detach().to("cpu", torch.float16).contiguous().numpy().data)
+                labels += own.tolist()
+            seen = sorted(set(labels))
             self.weight.zero_()
             self.bias.fill_(-1e30)[seen] = 0  # a class that was never shown is never the answer
-            if len(seen) < 2:
-                return
-            passes = max(self.passes, min(200, _LEAST_UPDATES // len(labels)))
-            machine = SGDClassifier(
-                alpha=self.penalty,
-                learning_rate="constant",
-                eta0=1.5,
-                average=max(2, passes * len(labels) // 2),
-                shuffle=False,
-                n_jobs=torch.get_num_threads(),
-            )
-            generator, blocks = np.random.default_rng(0), -(-len(labels) * size // _BLOCK_VALUES)
-            for _ in range(passes):
-                for rows in np.array_split(
-                    generator.permutation(len(labels)), min(blocks, len(labels))
-                ):
-                    block = np.empty((len(rows), size), np.float16)
-                    for row, target in zip(rows, block, strict=True):
-                        file.seek(int(row) * target.nbytes)
-                        file.readinto(target)
-                    values = torch.from_numpy(block).float().sub_(mean).mul_(scale)
-                    machine.partial_fit(values.numpy(), labels[rows], seen)
+            if len(seen) > 1:
+                weight, bias = self._solve(_reader(file, self.weight.shape[1]), np.array(labels))
+                self.weight[seen], self.bias[seen] = weight.to(self.weight), bias.to(self.bias)
+
+    def _solve(self, read: Callable[..., Tensor], labels: np.ndarray) -> tuple[Tensor, Tensor]:
+        from sklearn.linear_model import SGDClassifier
+
+        count, generator = len(labels), np.random.default_rng(0)
+        sample = read(generator.permutation(count)[:_SURVEYED])
+        mean = sample.mean(0)
+        scale = 1 / (float(sample.sub_(mean).norm()) / len(sample) ** 0.5 or 1)
+        passes = max(self.passes, min(_MOST_PASSES, _LEAST_UPDATES // count))
+        machine = SGDClassifier(
+            alpha=self.penalty,
+            learning_rate="constant",
+            eta0=2.0,
+            average=max(2, passes * count // 2),
+            shuffle=False,
+        )
+        blocks = min(count, -(-count * self.weight.shape[1] // _BLOCK_VALUES))
+        for _ in range(passes):
+            for rows in np.array_split(generator.permutation(count), blocks):
+                values = read(rows).sub_(mean).mul_(scale)
+                machine.partial_fit(values.numpy(), labels[rows], np.unique(labels))
         weight = torch.from_numpy(machine.coef_).float() * scale
         bias = torch.from_numpy(machine.intercept_).float() - weight @ mean
-        if len(seen) == 2:  # scikit-learn then keeps the second class's scores alone
-            weight, bias = torch.cat([-weight, weight]), torch.cat([-bias, bias])
-        self.weight[seen], self.bias[seen] = weight.to(self.weight), bias.to(self.bias)
+        if len(weight) == 1:  # of two classes, scikit-learn scores the second alone
+            return torch.cat([-weight, weight]), torch.cat([-bias, bias])
+        return weight, bias
+
+
+def _reader(file: IO[bytes], size: int) -> Callable[[np.ndarray], Tensor]:
+    def read(rows: np.ndarray) -> Tensor:
+        block = np.empty((len(rows), size), np.float16)
+        for row, target in zip(rows, block, strict=True):
+            file.seek(int(row) * target.nbytes)
+            file.readinto(target)  # type: ignore[attr-defined]
+        return torch.from_numpy(block).float()
+
+    return read

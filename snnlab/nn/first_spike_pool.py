@@ -18,24 +18,33 @@ class FirstSpikePool(torch.nn.Module):
     """Each cell fires with the earliest spike in its window, which may reach over the far border.
 
     With local `inhibition`, each cell of the same map that would fire earlier, `d` cells away,
-    makes the time later by the share `inhibition[d - 1]`.
+    makes the time later by the share `inhibition[d - 1]`. With `compete`, only the earliest
+    channel at each place then fires.
     """
 
     def __init__(
-        self, size: int = 2, stride: int | None = None, inhibition: Sequence[float] = ()
+        self,
+        size: int = 2,
+        stride: int | None = None,
+        inhibition: Sequence[float] = (),
+        compete: bool = False,
     ) -> None:
         super().__init__()
         self.size = errors.whole("size", size)
         self.stride = self.size if stride is None else errors.whole("stride", stride)
         shares = inhibition if isinstance(inhibition, Sequence) else [inhibition]
         self.inhibition = [errors.number("inhibition", share, least=0) for share in shares]
+        self.compete = errors.flag("compete", compete)
 
     def forward(self, times: Tensor) -> Tensor:
         # A map smaller than the window still gives one cell.
         window = [min(self.size, side) for side in times.shape[-2:]]
         pooled = -functional.max_pool2d(-times, window, self.stride, ceil_mode=True)
-        if not (radius := len(self.inhibition)):
-            return pooled
+        pooled = self._inhibited(pooled) if self.inhibition else pooled
+        return earliest_only(pooled) if self.compete else pooled
+
+    def _inhibited(self, pooled: Tensor) -> Tensor:
+        radius = len(self.inhibition)
         around = functional.pad(pooled, (radius,) * 4, value=torch.inf)
         delayed, (rows, columns) = pooled.clone(), pooled.shape[-2:]
         for down in range(-min(radius, rows - 1), min(radius, rows - 1) + 1):
