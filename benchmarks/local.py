@@ -9,6 +9,7 @@ from omegaconf import OmegaConf
 from snnlab.cli import experiment
 from snnlab.cli.usage import CONF
 from snnlab.data import DataModule
+from snnlab.tasks import Task
 
 
 def compose(overrides: Sequence[str]) -> dict:
@@ -17,8 +18,8 @@ def compose(overrides: Sequence[str]) -> dict:
 
 
 @torch.no_grad()
-def accuracy(config: dict, data: DataModule, split: str = "test") -> float:
-    """The accuracy after the last epoch, with the seeds and the order of samples of `train.py`."""
+def trained(config: dict, data: DataModule) -> Task:
+    """The task after its last epoch, with the seeds and the order of samples of `train.py`."""
     task = experiment.replay(config, data.shape, len(data.classes), 0)
     data.order_seed, epochs = task.seed, config["trainer"]["max_epochs"]
     loader = data.train_dataloader()
@@ -27,6 +28,12 @@ def accuracy(config: dict, data: DataModule, split: str = "test") -> float:
             task.reseed(1, epoch, index)
             task.model.begin_epoch(epoch, epochs)
             task.training_step(batch, index)
-    task.eval().finish(data, validated=False)
+    return task.eval()
+
+
+@torch.no_grad()
+def accuracy(config: dict, data: DataModule, split: str = "test") -> float:
+    task = trained(config, data)
+    task.finish(data, validated=False)
     right = [task.predict_step(batch, n) == batch[1] for n, batch in enumerate(data.batches(split))]
     return torch.cat(right).double().mean().item()

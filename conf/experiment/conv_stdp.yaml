@@ -7,7 +7,7 @@ defaults:
 
 model:
   size: 400
-  kernel_size: 24
+  kernel_size: 25
   stride: 1
   dwell: null  # ms at each place; one step unless given
   max_rate: 250.0

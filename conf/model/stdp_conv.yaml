@@ -2,7 +2,7 @@ defaults:
   - encoder: poisson
   - neuron: lif
   - readout: mean_potential
-  - rule: logistic
+  - rule: logistic_signed
   - _self_
 
 _target_: snnlab.models.stdp_convnet
@@ -23,8 +23,3 @@ encoder:
 gain: 1.0
 theta_plus: 0.2
 tau_theta: 1000.0
-rule:
-  eta: 0.001
-  target: 0.4
-  tau_pre: 1.5
-  w_min: -1.0

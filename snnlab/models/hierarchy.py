@@ -137,7 +137,8 @@ class LatencyHierarchy(LocalModel):
         return numbers
 
     def findings(self, batches: Batches) -> dict[str, float]:
-        kept = []  # at random, because the test set may be in the order of its classes
+        # Chosen at random, because the test set may be in the order of its classes.
+        kept: list[tuple[Any, ...]] = []
         for x, labels in batches:
             kept += zip(torch.rand(len(x)).tolist(), map(Tensor.clone, x), labels, strict=True)
             kept = sorted(kept, key=lambda sample: sample[0])[:_COMPARED]

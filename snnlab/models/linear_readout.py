@@ -7,12 +7,14 @@ from typing import IO
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from snnlab import errors
 from snnlab.models.local import Batches
 
 _BLOCK_VALUES = 1 << 22
 _LEAST_UPDATES, _MOST_PASSES = 50_000, 100
+_CONSTANT = 0.5
 _SURVEYED = 2000  # samples that set the centre and the scale
 
 
@@ -36,7 +38,7 @@ class LinearReadout(torch.nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         with torch.autocast(features.device.type, enabled=False):
-            scores = torch.nn.functional.linear(features.to(self.weight), self.weight, self.bias)
+            scores = functional.linear(features.to(self.weight), self.weight, self.bias)
         return torch.where(features.any(1, keepdim=True), scores, -torch.inf)
 
     @torch.autocast("cpu", enabled=False)
@@ -67,14 +69,16 @@ class LinearReadout(torch.nn.Module):
             eta0=2.0,
             average=max(2, passes * count // 2),
             shuffle=False,
+            fit_intercept=False,  # `partial_fit` loses its average, so a constant feature stands in
         )
         blocks = min(count, -(-count * self.weight.shape[1] // _BLOCK_VALUES))
         for _ in range(passes):
             for rows in np.array_split(generator.permutation(count), blocks):
-                values = read(rows).sub_(mean).mul_(scale)
+                values = functional.pad(read(rows).sub_(mean).mul_(scale), (0, 1), value=_CONSTANT)
                 machine.partial_fit(values.numpy(), labels[rows], np.unique(labels))
-        weight = torch.from_numpy(machine.coef_).float() * scale
-        bias = torch.from_numpy(machine.intercept_).float() - weight @ mean
+        fitted = torch.from_numpy(machine.coef_).float()
+        weight = fitted[:, :-1] * scale
+        bias = fitted[:, -1] * _CONSTANT - weight @ mean
         if len(weight) == 1:  # of two classes, scikit-learn scores the second alone
             return torch.cat([-weight, weight]), torch.cat([-bias, bias])
         return weight, bias

@@ -29,7 +29,8 @@ class FilterBank(torch.nn.Module):
         """The signed responses, `[B, C, kernels, H, W]`."""
         planes = images.flatten(0, 1)[:, None].to(self.kernels.dtype)
         padded = functional.pad(planes, (self.kernels.shape[-1] // 2,) * 4, mode="replicate")
-        return functional.conv2d(padded, self.kernels[:, None]).unflatten(0, images.shape[:2])
+        with torch.autocast(images.device.type, enabled=False):  # or flat areas would respond
+            return functional.conv2d(padded, self.kernels[:, None]).unflatten(0, images.shape[:2])
 
     def templates(self) -> Tensor:
         """A patch that stands for each filter in pictures."""

@@ -1,4 +1,5 @@
 import copy
+import functools
 from unittest import mock
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from snnlab import nn, plasticity
-from snnlab.kernels.cpu import competitive, poisson
+from snnlab.kernels.cpu import competitive
 
 RULES = {
     "triplet": lambda **o: plasticity.Triplet(0.01, 0.05, 0.005, 0.003, **o),
@@ -17,50 +18,45 @@ RULES = {
     "power": lambda **o: plasticity.PowerLaw(0.05, **o),
     "pre and post": lambda **o: plasticity.PrePost(0.05, 0.01, **o),
     "exponential": lambda **o: plasticity.Exponential(0.05, **o),
+    "logistic": lambda **o: plasticity.Logistic(0.2, **o),
+}
+MOVING = functools.partial(plasticity.MovingKernelLayer, (2, 6, 7), kernel_size=4)
+FORMS = {
+    "plain": functools.partial(plasticity.CompetitiveLayer, 30),
+    "delays": functools.partial(plasticity.CompetitiveLayer, 30, max_delay=2.0),
+    "moving": MOVING,
+    "dwelling": functools.partial(MOVING, stride=2, dwell=1.5),
 }
 
 
-def dense(values, chance, steps, seed):
-    trains = poisson.draw(values, chance, steps, seed)
-    spikes = torch.zeros(steps, len(values), dtype=torch.bool)
-    spikes[np.repeat(np.arange(steps), np.diff(trains.first)), trains.inputs[trains.sources]] = True
-    assert spikes.T.nonzero()[:, 1].tolist() == trains.steps.tolist()
-    return spikes
-
-
-def test_drawn_spikes_are_bernoulli():
-    spikes = dense(np.array([0, 0.02, 0.5, 1.0]), 1.0, 50_000, 7).double()
+def test_drawn_spikes_are_bernoulli(dense_spikes):
+    spikes = dense_spikes(np.array([0, 0.02, 0.5, 1.0]), 1.0, 50_000, 7).double()
     assert spikes.mean(0).tolist() == pytest.approx([0, 0.02, 0.5, 1], rel=0.06)
     assert (spikes[1:, 2] * spikes[:-1, 2]).mean() == pytest.approx(0.25, rel=0.03)
 
 
-@settings(max_examples=24)
+@settings(max_examples=32)
 @given(
     rule=st.sampled_from(list(RULES)),
     nearest=st.booleans(),
     size=st.sampled_from([7, 200, 400]),
-    max_delay=st.sampled_from([0.0, 2.0]),
+    form=st.sampled_from(list(FORMS)),
     training=st.sampled_from([True, True, False]),
     seed=st.integers(0, 1000),
 )
 def test_the_kernel_equals_the_reference_spike_for_spike(
-    rule, nearest, size, max_delay, training, seed
+    dense_spikes, rule, nearest, size, form, training, seed
 ):
     torch.manual_seed(seed)
     neurons = nn.ConductanceLIF(tau=15.0, theta_plus=0.5, tau_theta=1e4, shape=size)
     options = {"max_rate": 150.0, "duration": 30.0, "rest": 30.0, "weight_sum": 8.0, "attempts": 3}
     options["gain"] = 1.25
-    layer = plasticity.CompetitiveLayer(
-        30,
-        size,
-        RULES[rule](nearest=nearest),
-        nn.LateralInhibition(neurons),
-        max_delay=max_delay,
-        **options,
+    layer = FORMS[form](
+        size, RULES[rule](nearest=nearest), nn.LateralInhibition(neurons), **options
     )
     layer.double().train(training).neurons.excitatory.theta.uniform_(0, 6)
     plain = copy.deepcopy(layer)
-    values = (torch.rand(2, 30, dtype=torch.float64) * 1.5 - 0.5).relu()
+    values = (torch.rand(2, layer.inputs, dtype=torch.float64) * 1.5 - 0.5).relu()
     with mock.patch.object(competitive, "run", wraps=competitive.run) as run:
         ours = layer.respond(values)
     for sample, key, counts, attempts in zip(
@@ -69,7 +65,7 @@ def test_the_kernel_equals_the_reference_spike_for_spike(
 
         def same_spikes(_, attempt, sample=sample, key=key):
             chance = (150 + 31.875 * attempt) / 2000
-            return dense(sample.numpy(), chance, 60, key + attempt * competitive.RETRY_SEED)[
+            return dense_spikes(sample.numpy(), chance, 60, key + attempt * competitive.RETRY_SEED)[
                 :, None
             ]
 

@@ -31,7 +31,8 @@ def learn(
     counts = weight.new_zeros(spikes.shape[1], len(weight))
     frames = spikes.permute(0, 1, 3, 4, 2).contiguous()
     arrays = flat(frames), flat(own), flat(by_input(weight)), theta.numpy(), counts.numpy()
-    _learn(g, c, rule, len(frames), *frames.shape[2:4], *arrays)
+    potentials = weight.new_empty(g.rows * g.columns * g.width)  # torch aligns it to cache lines
+    _learn(g, c, rule, len(frames), *frames.shape[2:4], *arrays, potentials.numpy())
     weight.copy_(own.permute(0, 3, 1, 2))
     return counts
 
@@ -61,13 +62,11 @@ def _learn(
     weights: ndarray,
     theta: ndarray,
     counts: ndarray,
+    potentials: ndarray,
 ) -> None:
     """The weights are held twice: `own` by feature, to learn, and `weights` by input, to add up."""
     frame, size, line = rows * columns * g.channels, len(own) // g.features, g.side * g.channels
-    potentials, traces = (
-        np.empty(g.rows * g.columns * g.width, own.dtype),
-        np.empty_like(frames[:frame]),
-    )
+    traces = np.empty_like(frames[:frame])
     sums, fired = np.zeros_like(own), np.zeros(g.features, np.int64)
     levels, zero = np.full(g.width, np.inf, own.dtype), filled(own, 0)
     pixels = np.arange(frame) // g.channels

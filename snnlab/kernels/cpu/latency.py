@@ -53,12 +53,12 @@ def _in_order(times: ndarray) -> ndarray:
     if not whole:
         return found[np.argsort(times[found])]
     starts, ordered = np.zeros(257, np.int64), np.empty_like(found)
-    for i in found:
-        starts[int(times[i]) + 1] += 1
+    for n in found:
+        starts[int(times[n]) + 1] += 1
     starts = np.cumsum(starts)
-    for i in found:
-        ordered[starts[int(times[i])]] = i
-        starts[int(times[i])] += 1
+    for n in found:
+        ordered[starts[int(times[n])]] = n
+        starts[int(times[n])] += 1
     return ordered
 
 
