@@ -37,6 +37,10 @@ ALSO = {
     "wta/neurons_with_one_range": "{:.0f} neurons with one range",
     "wta/cross_follows_prior": "the cross follows the prior in {:.0%}",
     "wta/cross_follows_silent_prior": "with it silent in {:.0%}",
+    "test/dissimilarity_within_classes": "dissimilarity {:.2f} within classes",
+    "test/dissimilarity_between_classes": "{:.2f} between",
+    "reaction/right_mean_ms": "right answers in {:.0f} ms",
+    "reaction/wrong_mean_ms": "errors in {:.0f} ms",
 }
 
 

@@ -2,6 +2,8 @@
 # Beyeler and others: orientation maps, bistable synapses with a teacher, and a race.
 defaults: [sdsp_teacher_brader, _self_]
 
+trainer:
+  max_epochs: 2
 model:
   front:
     _target_: snnlab.models.OrientationMaps

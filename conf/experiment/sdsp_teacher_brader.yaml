@@ -11,5 +11,5 @@ data:
 task:
   label_samples: 1000
 trainer:
-  max_epochs: 2
+  max_epochs: 5
   log_every_n_steps: 10

@@ -6,7 +6,7 @@ filters:
   sigmas: [1.0, 2.0]
 scales: [1.0]
 cutoff: 0.04
-local_contrast: 0
+local_contrast: 8
 steps: 15
 layers:
   conv1:

@@ -8,13 +8,13 @@ front: null
 per_class: 15
 dt: 0.5
 duration: 300.0
-max_rate: 50.0  # Hz
+max_rate: 105.0  # Hz
 min_rate: 0.0
-drive: 80.0  # a strong synapse, times the number of inputs
-balance: 0.3  # the share of that which every input spike takes from every neuron
-strong: 0.3  # the share of synapses that start strong
-inhibition: 0.1  # from a spike of each neuron of another pool
+drive: 30.0  # a strong synapse, times the number of inputs
+balance: 0.45  # the share of that which every input spike takes from every neuron
+strong: 0.45  # the share of synapses that start strong
+inhibition: 0.02  # from a spike of each neuron of another pool
 leak: 10.0  # a second
 teacher_rate: 1000.0
-teacher_weight: 0.1
+teacher_weight: 0.22
 bound: null  # spikes a neuron that win the race; without it, the most at the end

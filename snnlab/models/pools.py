@@ -68,7 +68,7 @@ class PoolClassifier(LocalModel):
         input_shape: Sequence[int],
         classes: int,
         front: torch.nn.Module | None = None,
-        drive: float = 80.0,
+        drive: float = 30.0,
         **options: Any,
     ) -> None:
         super().__init__()

@@ -50,16 +50,16 @@ class ClassPools(torch.nn.Module):
         *,
         dt: float = 0.5,
         duration: float = 300.0,
-        max_rate: float = 50.0,
+        max_rate: float = 105.0,
         min_rate: float = 0.0,
-        strength: float = 0.1,
-        balance: float = 0.3,
-        inhibition: float = 0.1,
+        strength: float = 0.04,
+        balance: float = 0.45,
+        inhibition: float = 0.02,
         leak: float = 10.0,
         teacher_rate: float = 1000.0,
-        teacher_weight: float = 0.1,
+        teacher_weight: float = 0.22,
         bound: float | None = None,
-        strong: float = 0.3,
+        strong: float = 0.45,
     ) -> None:
         super().__init__()
         self.rule = CalciumGated() if rule is None else rule
