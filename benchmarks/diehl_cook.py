@@ -4,7 +4,6 @@ All start from the same partly trained weights. snnlab's time includes showing w
 which the peers are spared.
 """
 
-import argparse
 import json
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from harness import machine, print_table
+from harness import machine, print_table, with_root
 
 from snnlab import data, models
 from snnlab.cli.process import prepare
@@ -79,8 +78,7 @@ def bindsnet(trained: CompetitiveLayer, images: torch.Tensor, batch: int) -> flo
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    parser = with_root(__doc__)
     parser.add_argument("--brian", help="the python of an environment with brian2 and numpy<2.3")
     options = parser.parse_args()
     prepare()

@@ -1,5 +1,6 @@
 """What the benchmarks share: a process for each contender, timing, memory and tables."""
 
+import argparse
 import multiprocessing
 import platform
 import re
@@ -50,6 +51,12 @@ def machine() -> str:
     name = found[1] if found else platform.processor()
     level = torch.backends.cpu.get_cpu_capability()
     return f"{name} ({level}), {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def with_root(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    return parser
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

@@ -4,11 +4,10 @@ Both have 100 neurons and the settings of `conv_stdp`. A kernel of 28 covers the
 is fully connected. Accuracy is in per cent, on test images that are spread evenly over the set.
 """
 
-import argparse
 import statistics
 
 import torch
-from harness import print_table
+from harness import print_table, with_root
 from local import compose, trained
 from torchvision.transforms import InterpolationMode
 from torchvision.transforms.functional import rotate
@@ -55,8 +54,7 @@ def spread(scores):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    parser = with_root(__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     prepare()

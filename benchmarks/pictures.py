@@ -13,6 +13,8 @@ FROM_RUNS = {
     "wta_bars": ["winners"],
     "fsdd_delays": ["rasters", "weights_against_delays"],
     "convert_conv": ["accuracy_against_steps"],
+    "stdp_hierarchy": ["features", "dissimilarity"],
+    "sdsp_teacher": ["reaction_times"],
 }
 
 

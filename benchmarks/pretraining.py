@@ -4,12 +4,11 @@ Each seed runs with and without pre-training, at a constant learning rate, and i
 an epoch. The pre-training itself takes as long as a tenth of an epoch or less, and is not counted.
 """
 
-import argparse
 import itertools
 import statistics
 
 import torch
-from harness import print_table
+from harness import print_table, with_root
 from local import compose
 
 from snnlab.cli import experiment
@@ -43,8 +42,7 @@ def epochs_to_levels(config, data):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    parser = with_root(__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     prepare()

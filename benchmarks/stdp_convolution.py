@@ -6,12 +6,11 @@ one sample at a time, all three must end with the same weights. In batches a pee
 all samples, which is another rule, but faster.
 """
 
-import argparse
 import copy
 import math
 
 import torch
-from harness import machine, median_seconds, print_table
+from harness import machine, median_seconds, print_table, with_root
 from local import compose
 
 from snnlab.cli import experiment
@@ -133,8 +132,7 @@ def compare(layer, spikes):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    parser = with_root(__doc__)
     options = parser.parse_args()
     prepare()
     print(machine())

@@ -4,12 +4,11 @@ The tests check that the two agree spike for spike. Here the latency layer's out
 too, and the others' total spikes, whose inputs are random. A reference that can take a batch gets one.
 """
 
-import argparse
 import copy
 from unittest import mock
 
 import torch
-from harness import machine, median_seconds, print_table
+from harness import machine, median_seconds, print_table, with_root
 from local import compose
 
 from snnlab.cli import experiment
@@ -33,8 +32,7 @@ def row(name, layer, call, slow_count, slow_call=None, tolerance=0.2):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--root", default="data", help="the folder that holds MNIST")
+    parser = with_root(__doc__)
     options = parser.parse_args()
     prepare()
     print(machine())

@@ -15,6 +15,7 @@ class LocalModel(torch.nn.Module):
     """Scores a batch as `readout(features(x))`. The read-out has a method `fit(batches)`."""
 
     readout: torch.nn.Module
+    drawn_samples = 200  # that `figures` is given
 
     def learn(self, x: Tensor) -> dict[str, Tensor]:
         """Learn from a batch, without its labels. Returns numbers to log."""

@@ -62,6 +62,7 @@ class PoolClassifier(LocalModel):
     """
 
     training_times: Tensor  # how many training samples were decided in each step, with no teacher
+    drawn_samples = 2000  # because few of them are errors
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ class STDPConv2d(nn.Layer, FeatureLayer):
 
     Args:
         rule: It sees the weights in units of `gain / sqrt(inputs of a neuron)`, so that one rule
-            suits every layer. `Logistic` from -1 to 1 unless given.
+            suits every layer. Unless given, it is `Logistic` from -1 to 1, for spikes of up to 1 kHz.
     """
 
     theta: Tensor
@@ -47,7 +47,7 @@ class STDPConv2d(nn.Layer, FeatureLayer):
         *,
         neurons: nn.LIF | None = None,
         rule: TraceRule | None = None,
-        gain: float = 2.0,
+        gain: float = 1.0,
         theta_plus: float = 0.2,
         tau_theta: float = 1000.0,
     ) -> None:
@@ -62,7 +62,7 @@ class STDPConv2d(nn.Layer, FeatureLayer):
         self.neurons = nn.LIF() if neurons is None else neurons
         if not isinstance(self.neurons, nn.LIF):
             raise InputError(f"STDPConv2d needs LIF or IF neurons, not {type(neurons).__name__}.")
-        self.rule = Logistic(w_min=-1.0) if rule is None else rule
+        self.rule = Logistic(0.001, nearest=True, tau_pre=1.5, w_min=-1.0) if rule is None else rule
         if not isinstance(self.rule, TraceRule) or type(self.rule).at_pre is not TraceRule.at_pre:
             raise InputError(
                 f"STDPConv2d needs a rule that acts at output spikes alone, unlike "

@@ -16,8 +16,6 @@ from snnlab.tasks.task import ONE_STEP, Task
 
 log = logging.getLogger(__name__)
 
-_DRAWN_SAMPLES = 200
-
 
 class RuleTask(Task):
     """What tasks without gradients share."""
@@ -55,7 +53,7 @@ class LocalTask(RuleTask):
             errors.whole("label_samples", label_samples)
         self.study = study
         self._warned: set[str] = set()
-        self._labelled = False  # since the last batch, without validation
+        self._labelled = False  # since the last batch
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         super().on_train_batch_start(batch, batch_idx)
@@ -93,14 +91,15 @@ class LocalTask(RuleTask):
             yield inputs.to(self.device), labels.to(self.device)
 
     def on_validation_epoch_start(self) -> None:
-        self.model.label(self._batches(self.trainer.datamodule, "train", self.label_samples))  # type: ignore[attr-defined]
+        if not self._labelled:
+            self.model.label(self._batches(self.trainer.datamodule, "train", self.label_samples))  # type: ignore[attr-defined]
+            self._labelled = True
 
     def on_train_epoch_end(self) -> None:
         if not self.trainer.enable_validation:  # or `last.ckpt` would have no read-out
             with torch.no_grad():
                 self.eval().on_validation_epoch_start()
             self.train()
-            self._labelled = True
 
     def finish(self, data: DataModule, validated: bool) -> None:
         whole = (self.label_samples or data.size("train")) >= data.size("train")
@@ -112,7 +111,7 @@ class LocalTask(RuleTask):
         return found | (self.study.findings(self.model, data) if self.study else {})
 
     def figures(self, data: DataModule) -> dict[str, Figure]:
-        columns = zip(*self._batches(data, "test", _DRAWN_SAMPLES), strict=True)
+        columns = zip(*self._batches(data, "test", self.model.drawn_samples), strict=True)
         figures = self.model.figures(*map(torch.cat, columns), data.classes)
         return figures | (self.study.figures(self.model, data) if self.study else {})
 
@@ -132,4 +131,8 @@ class ReadoutTask(LocalTask):
         self.trainer_settings = ONE_STEP
 
     def _learn(self, inputs: Tensor, labels: Tensor) -> dict[str, Tensor]:
-        return {}
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        self.model.eval().label(self._batches(data, "train"))
+        self.model.train()
+        self._labelled = True
+        return {"seen": torch.tensor(data.size("train"))}

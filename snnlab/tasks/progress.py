@@ -29,6 +29,7 @@ class Progress(Callback):
     """Averages what `training_step` returns. `self.log` on every step would cost too much.
 
     A number whose name ends in "_samples" is a count, and is also added up over the run.
+    A step that goes through more than its batch says how many samples in "seen".
 
     Throughput covers loading, the step and this logging. It leaves out validation, and the first
     batch, which compiles the kernels.
@@ -77,7 +78,10 @@ class Progress(Callback):
         for key in [key for key in outputs if key.endswith("_samples")]:
             count = int(trainer.strategy.reduce(outputs.pop(key), reduce_op="sum"))
             self.totals[f"train/{key}"] = self.totals.get(f"train/{key}", 0) + count
-        now, size = time.perf_counter(), len(batch[0]) * trainer.world_size
+        now, size = (
+            time.perf_counter(),
+            int(outputs.pop("seen", len(batch[0]) * trainer.world_size)),
+        )
         elapsed, self._clock = now - (self._clock or now), now
         if self._warm:
             self.samples, self.seconds = self.samples + size, self.seconds + elapsed

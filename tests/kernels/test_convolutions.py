@@ -27,7 +27,14 @@ def test_stdp_kernel_equals_the_reference(nearest, channels, features, side, str
     torch.manual_seed(seed)
     rule = plasticity.Logistic(0.1, 0.3, w_min=-0.5, nearest=nearest, tau_pre=2.0)
     layer = plasticity.STDPConv2d(
-        channels, features, side, stride, padding, rule=rule, neurons=nn.LIF(5.0, threshold=0.3)
+        channels,
+        features,
+        side,
+        stride,
+        padding,
+        gain=2.0,
+        rule=rule,
+        neurons=nn.LIF(5.0, threshold=0.3),
     ).double()
     layer.conv.weight.data.abs_().clamp_(max=layer.scale)
     plain, spikes = copy.deepcopy(layer), torch.rand(6, 3, channels, 7, 9) < 0.4
@@ -40,7 +47,9 @@ def test_stdp_kernel_equals_the_reference(nearest, channels, features, side, str
 
 def test_a_shared_weight_takes_the_mean_of_its_updates():
     rule = plasticity.Logistic(0.5, 0.2, w_min=-1.0, tau_pre=2.0)
-    layer = plasticity.STDPConv2d(1, 1, 2, 2, rule=rule, neurons=nn.IF(0.9), theta_plus=0.3)
+    layer = plasticity.STDPConv2d(
+        1, 1, 2, 2, rule=rule, neurons=nn.IF(0.9), theta_plus=0.3, gain=2.0
+    )
     layer.conv.weight.data.fill_(0.5)  # the rule's unit is 2 / sqrt(4)
     spikes = torch.zeros(2, 1, 1, 2, 6)  # three places, of which two get two spikes and fire
     spikes[0, ..., 0, 0] = spikes[1, ..., 0, 1] = spikes[1, ..., 0, 2] = spikes[1, ..., 1, 3] = 1
