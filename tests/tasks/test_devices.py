@@ -19,6 +19,7 @@ MODELS = {
     "converted": lambda: convert.ann_to_snn(
         models.plain_ann((1, 8, 8), 10, hidden=[5]), torch.rand(2, 1, 8, 8), 4, trainable=True
     ),
+    "stdp_conv": lambda: models.stdp_convnet((1, 8, 8), 10, [4], kernel_size=3),
     "mlp": lambda: models.mlp((1, 8, 8), 10, dropout=0.1),
     "full": lambda: models.mlp((1, 8, 8), 10, neuron=FULL, encoder=nn.Poisson, readout=nn.Count()),
     "conv": lambda: models.convnet((1, 8, 8), 10, encoder=nn.Latency, readout=nn.MaxPotential()),
@@ -64,3 +65,14 @@ def test_a_batched_local_rule():
     with FakeTensorMode(shape_env=ShapeEnv()):
         inputs = on_fake_gpu(layer).input_spikes(torch.rand(2, 6, device="cuda"))
         assert all(result.is_cuda for result in layer.simulate(inputs))
+
+
+def test_spike_backpropagation_and_the_pools_loop():
+    task = tasks.SpikeBackpropTask(models.stdp_convnet((1, 8, 8), 3, [4], readout=nn.LowPass()))
+    pools = plasticity.ClassPools(6, 3, 2, bound=1)
+    with FakeTensorMode():
+        batch = torch.rand(4, 1, 8, 8, device="cuda"), torch.zeros(4, dtype=int, device="cuda")
+        assert on_fake_gpu(task).training_step(batch, 0)["loss"].is_cuda
+        spikes = torch.ones(2, 1, 6, device="cuda")
+        for teacher in (None, spikes):
+            assert all(result.is_cuda for result in on_fake_gpu(pools).simulate(spikes, teacher))
