@@ -43,13 +43,13 @@ first_spike_shapes_published: {run: experiment=first_spike_shapes_published}
 conv_stdp: {run: experiment=conv_stdp, seeds: 3, target: 85.3, control: diehl_cook_400}
 stdp_pretrain: {run: experiment=stdp_pretrain, published: 99.3, target: 99.2, control: stdp_pretrain_none}
 stdp_pretrain_none: {run: experiment=stdp_pretrain stages.conv1=null stages.conv2=null}
-stdp_pretrain_published: {run: experiment=stdp_pretrain_published, published: 99.3}
+stdp_pretrain_published: {run: experiment=stdp_pretrain_published, published: 99.3, target: 99.3}
 stdp_pretrain_masked: {run: experiment=stdp_pretrain_masked, control: stdp_pretrain_published}
 stdp_hierarchy: {run: experiment=stdp_hierarchy, seeds: 3, published: 98.4, target: 98.4, control: stdp_hierarchy_random}
 stdp_hierarchy_untrained: {run: experiment=stdp_hierarchy stages.conv1=null stages.conv2=null}
-stdp_hierarchy_random: {run: "experiment=stdp_hierarchy stages.conv1=null stages.conv2=null model.layers.conv1.weights=[-1,5] model.layers.conv2.weights=[-9,5]"}
-stdp_hierarchy_c2: {run: experiment=stdp_hierarchy_c2, control: stdp_hierarchy_c2_one_scale}
-stdp_hierarchy_c2_full_scale: {run: "experiment=stdp_hierarchy_c2 model.scales=[1.0]"}
-stdp_hierarchy_c2_one_scale: {run: "experiment=stdp_hierarchy_c2 model.scales=[0.5]"}
+stdp_hierarchy_random: {run: "experiment=stdp_hierarchy stages.conv1=null stages.conv2=null model.layers.conv1.weights=[-1,5] model.layers.conv2.weights=[-9,5]", seeds: 3}
+stdp_hierarchy_c2: {run: experiment=stdp_hierarchy_c2, seeds: 3, control: stdp_hierarchy_c2_full_scale}
+stdp_hierarchy_c2_full_scale: {run: "experiment=stdp_hierarchy_c2 model.scales=[1.0]", seeds: 3}
+stdp_hierarchy_c2_one_scale: {run: "experiment=stdp_hierarchy_c2 model.scales=[0.5]", seeds: 3}
 sdsp_teacher: {run: experiment=sdsp_teacher, seeds: 3, published: 92.0, target: 92.0}
-sdsp_teacher_brader: {run: experiment=sdsp_teacher_brader, seeds: 3, published: 96.5}
+sdsp_teacher_brader: {run: experiment=sdsp_teacher_brader, seeds: 3, published: 96.5, target: 96.5}
