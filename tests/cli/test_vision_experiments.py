@@ -32,7 +32,7 @@ TEACHER += ["model.front.stride=1", "model.front.filters.wavelength=4"]
     ids=["moving", "pretrain", "hierarchy", "teacher"],
 )
 def test_it_learns_and_evaluation_repeats_its_figures(run, words, least, figure, finding):
-    trained = run(*words, f"trainer.max_epochs={6 if words is PRETRAIN else 1}")
+    trained = run(*words, f"trainer.max_epochs={6 if words is PRETRAIN else 2}")
     with mock.patch("matplotlib.figure.Figure.savefig") as save:
         cli.evaluate(["checkpoint=run/checkpoints/best.ckpt", "output_dir=out"])
     evaluated = json.loads(Path("out/metrics.json").read_text())
