@@ -22,13 +22,14 @@ INTRODUCTION = """# Results
 cent, as the mean and standard deviation where there are several seeds. Settings were chosen on
 validation data. The control is the row without the feature, or with the rule as published.
 
-Times are for a whole run, with validation and testing. They were taken on an Intel Xeon with
-AVX-512, on one thread unless marked, while other work ran, so they are upper bounds. Clean timings
+Times are for a whole run, with validation and testing. They were taken on shared Xeon and EPYC
+machines, on one thread unless marked, while other work ran, so they are upper bounds. Clean timings
 are in [speed](speed.md), and Charles's networks have their table in [delays](delays.md).
 
 | Overrides | Measured | Published | Target | Control | Time | Also |
 | --- | --- | --- | --- | --- | --- | --- |
 """
+NOT_RUN = "not run"
 ALSO = {
     "test/likelihood_vote_accuracy": "likelihood vote {:.1%}",
     "ann/test/accuracy": "ANN {:.2%}",
@@ -72,41 +73,44 @@ def finished(name: str, outputs: Path) -> list[dict]:
     return [json.loads(file.read_text()) for file in files if file.exists()]
 
 
-def accuracy(runs: list[dict]) -> str:
+def measured(runs: list[dict]) -> list[str]:
+    """The cells that come from run folders: Measured, Time and Also."""
     scores = [100 * metrics["test/accuracy"] for metrics in runs]
     spread = f" ± {statistics.stdev(scores):.2f} ({len(scores)})" if len(scores) > 1 else ""
-    return f"{statistics.mean(scores):.2f}{spread}" if scores else "not run"
-
-
-def row(name: str, outputs: Path) -> str:
-    entry, runs = PLAN[name], finished(name, outputs)
-    cells = [
-        f"`{entry['run']}`",
-        accuracy(runs),
-        entry.get("published", ""),
-        entry.get("target", ""),
+    means = {
+        key: statistics.mean(metrics[key] for metrics in runs)
+        for key in runs[0]
+        if all(key in metrics for metrics in runs)
+    }
+    seconds, threads = means["seconds"], means.get("threads", 1)
+    time = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+    return [
+        f"{statistics.mean(scores):.2f}{spread}",
+        time + (f", {threads:.0f} threads" if threads > 1 else ""),
+        "; ".join(text.format(means[key]) for key, text in ALSO.items() if key in means),
     ]
-    cells.append(accuracy(finished(entry["control"], outputs)) if "control" in entry else "")
-    if runs:
-        means = {
-            key: statistics.mean(metrics[key] for metrics in runs)
-            for key in runs[0]
-            if all(key in m for m in runs)
-        }
-        if 100 * means["test/accuracy"] < entry.get("target", 0):
-            cells[3] = f"**{cells[3]}, missed**"
-        time = (
-            f"{means['seconds']:.0f} s"
-            if means["seconds"] < 120
-            else f"{means['seconds'] / 60:.0f} min"
-        )
-        cells.append(
-            time + (f", {means['threads']:.0f} threads" if means.get("threads", 1) > 1 else "")
-        )
-        cells.append(
-            "; ".join(text.format(means[key]) for key, text in ALSO.items() if key in means)
-        )
-    return f"| {' | '.join(map(str, cells + [''] * (7 - len(cells))))} |\n"
+
+
+def page_from(outputs: Path, old_page: str) -> str:
+    """A row that has no run folder here keeps what the old page has measured for it."""
+    old = (line.split("|")[1:-1] for line in old_page.splitlines() if line.startswith("| `"))
+    kept = {cells[0].strip(" `"): [cells[n].strip() for n in (1, 5, 6)] for cells in old}
+    figures = {
+        name: measured(runs)
+        if (runs := finished(name, outputs))
+        else kept.get(entry["run"], [NOT_RUN, "", ""])
+        for name, entry in PLAN.items()
+    }
+    page = INTRODUCTION
+    for name, entry in PLAN.items():
+        accuracy, time, also = figures[name]
+        target = entry.get("target", "")
+        if target and accuracy != NOT_RUN and float(accuracy.split()[0]) < target:
+            target = f"**{target}, missed**"
+        control = figures[entry["control"]][0] if "control" in entry else ""
+        cells = f"`{entry['run']}`", accuracy, entry.get("published", ""), target, control
+        page += f"| {' | '.join(map(str, (*cells, time, also)))} |\n"
+    return page
 
 
 if __name__ == "__main__":
@@ -121,21 +125,6 @@ if __name__ == "__main__":
     for name in [] if options.page_only else options.rows or PLAN:
         run(name, options.outputs, options.root)
     page = ROOT / "docs" / "results.md"
-    # A row that has no run folder here keeps the figures that the page has for it.
-    old = (
-        {
-            line.split("|")[1].strip(): line
-            for line in page.read_text("utf-8").splitlines(True)
-            if line.startswith("| `")
-        }
-        if page.exists()
-        else {}
-    )
-    rows = (
-        row(name, options.outputs)
-        if finished(name, options.outputs)
-        else old.get(f"`{entry['run']}`", row(name, options.outputs))
-        for name, entry in PLAN.items()
-    )
-    page.write_text(INTRODUCTION + "".join(rows), "utf-8")
+    old_page = page.read_text("utf-8") if page.exists() else ""
+    page.write_text(page_from(options.outputs, old_page), "utf-8")
     print(page)

@@ -1,5 +1,5 @@
 # @package _global_
-# The same, with the paper's spike backpropagation in place of surrogate gradients.
+# stdp_pretrain with the paper's spike backpropagation in place of surrogate gradients.
 defaults:
   - stdp_pretrain
   - _self_
