@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from snnlab.cli import arguments, usage
-from snnlab.cli.messages import reporting
+from snnlab.cli.messages import reporting, show
 
 
 def train(argv: Sequence[str] | None = None) -> None:
@@ -27,7 +27,7 @@ def _command(
 ) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
     if {"-h", "--help"} & set(words):
-        print(help_text())
+        show(help_text(), sys.stdout)
         return
     with reporting():
         act(words)

@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from snnlab.cli import arguments
 from snnlab.cli.arguments import Config
 from snnlab.cli.folder import default_folder
-from snnlab.cli.messages import Stopped, explaining, first_line
+from snnlab.cli.messages import Stopped, explaining, first_line, show
 from snnlab.cli.sweep import report_sweep
 from snnlab.cli.usage import CONF
 from snnlab.errors import InputError
@@ -40,7 +40,7 @@ def run_jobs(words: Sequence[str]) -> None:
         except Stopped as error:
             if not sweep or error.status != 1:
                 raise
-            print(error, file=sys.stderr)  # one run that diverges does not end a sweep
+            show(str(error), sys.stderr)  # one run that diverges does not end a sweep
             finished.append((config, {}))
         return finished[-1][1].get("val/accuracy", 0.0)  # what a search maximises
 

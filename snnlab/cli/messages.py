@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 
 from snnlab.errors import InputError
 
@@ -34,9 +35,18 @@ class Stopped(Exception):
         self.status = status
 
 
+def show(text: str, stream: TextIO) -> None:
+    """Print, and go on if the reader has left: Ctrl-C also ends a `tee`, before the run has saved."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or the flush at exit fails too
+
+
 class _Terminal(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), flush=True)  # the progress bar swaps stdout, so look it up anew
+        show(record.getMessage(), sys.stdout)  # the progress bar swaps stdout, so look it up anew
 
 
 def first_line(error: BaseException) -> str:
@@ -72,10 +82,10 @@ def explaining() -> Iterator[None]:
     except (InputError, OSError, HydraException, OmegaConfBaseException, Stopped) as error:
         if os.environ.get("SNNLAB_TRACEBACK"):
             raise
-        print(_explain(error), file=sys.stderr)
+        show(_explain(error), sys.stderr)
         raise SystemExit(getattr(error, "status", 1)) from None
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        show("Interrupted.", sys.stderr)
         raise SystemExit(130) from None
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,10 @@ class Kill(Callback):
             if trainer.logger.version in ("", "second"):
                 open("killed", "w").close()
                 os.kill(os.getpid(), 9)
+
+class Interrupt(Callback):
+    def on_validation_start(self, trainer, task):
+        os.kill(os.getpid(), 2)
 """
 KEEP = ["trainer.accelerator=cpu", "+trainer.callbacks=[{_target_:witness.Keep}]"]
 DIEHL_COOK = [
@@ -121,6 +126,21 @@ def test_a_run_killed_by_signal_9_resumes_to_the_same_result(run, words):
         torch.load(f"{name}/checkpoints/last.ckpt")["state_dict"] for name in ("run", "unbroken")
     )
     torch.testing.assert_close(*pair, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("word", "status", "saves"),
+    [("--help", 0, False), ("+trainer.callbacks=[{_target_:witness.Interrupt}]", 130, True)],
+    ids=["help", "ctrl-c"],
+)
+def test_a_closed_pipe_loses_nothing(word, status, saves):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, TRAIN, word, "model.hidden=[8]", "output_dir=run"]
+    ended = subprocess.run(command, stdout=writer, stderr=writer)
+    os.close(writer)
+    assert ended.returncode == status
+    assert Path("run/checkpoints/last.ckpt").exists() == saves
 
 
 def test_a_sweep_ends_with_a_table_even_if_a_run_diverges(capsys):
