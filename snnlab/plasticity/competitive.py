@@ -35,6 +35,17 @@ def check_values(values: Tensor, inputs: int) -> Tensor:
     return values
 
 
+def check_labels(labels: Tensor | None, samples: int, classes: int) -> Tensor:
+    """The labels that a layer is to learn from, once each is known to be a class."""
+    if (
+        labels is None
+        or labels.shape != (samples,)
+        or not ((labels >= 0) & (labels < classes)).all()
+    ):
+        raise InputError(f"In training, give each sample one label from 0 to {classes - 1}.")
+    return labels
+
+
 class CompetitiveLayer(torch.nn.Module):
     """Takes values from 0 to 1, `[B, ...]`, and gives spike counts, `[B, size]`. Learns in training.
 

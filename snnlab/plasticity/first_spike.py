@@ -10,6 +10,7 @@ from snnlab.errors import InputError
 from snnlab.events import Network
 from snnlab.kernels.cpu import first_spike
 from snnlab.kernels.cpu.threads import thread_count
+from snnlab.plasticity.competitive import check_labels
 
 
 class FirstSpikeLayer(torch.nn.Module):
@@ -87,11 +88,7 @@ class FirstSpikeLayer(torch.nn.Module):
             raise InputError("starts must be from 0, and periods at least 0.001 ms.")
         taught = labels.cpu().long() if labels is not None and self.training else None
         if taught is not None:
-            classes = len(self.weight) // self.settings.per_class
-            if taught.shape != starts.shape[:1] or not ((taught >= 0) & (taught < classes)).all():
-                raise InputError(
-                    f"labels must hold a class from 0 to {classes - 1} for each sample."
-                )
+            check_labels(taught, len(starts), len(self.weight) // self.settings.per_class)
         tensors = (starts, periods, self.weight, self.delay)
         first, every, weight, delay = (
             x.detach().to("cpu", torch.float64).contiguous().numpy() for x in tensors

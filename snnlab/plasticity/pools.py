@@ -11,7 +11,7 @@ from snnlab.errors import InputError
 from snnlab.kernels.lif import REFERENCE
 from snnlab.nn.layer import whole_steps
 from snnlab.plasticity.calcium import CalciumGated
-from snnlab.plasticity.competitive import check_values
+from snnlab.plasticity.competitive import check_labels, check_values
 
 
 class Race(NamedTuple):
@@ -98,10 +98,8 @@ class ClassPools(torch.nn.Module):
         # A blank sample would leave the answer to the background's chance.
         chances = rates * (self.dt / 1000) * values.any(1, keepdim=True)
         labels = labels if self.training else None
-        if labels is not None and (
-            labels.shape != values.shape[:1] or ((labels < 0) | (labels >= self.classes)).any()
-        ):
-            raise InputError(f"Give each sample one label from 0 to {self.classes - 1}.")
+        if labels is not None:
+            check_labels(labels, len(values), self.classes)
         with torch.autocast(values.device.type, enabled=False):
             on_loop = self.kernel(values.device, dtype) == REFERENCE
             counts, steps = (self._on_loop if on_loop else self._on_kernel)(chances, labels)

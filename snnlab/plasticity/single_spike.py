@@ -9,6 +9,7 @@ from snnlab import errors
 from snnlab.errors import InputError
 from snnlab.kernels.cpu import single_spike as kernel
 from snnlab.kernels.cpu.threads import thread_count
+from snnlab.plasticity.competitive import check_labels
 
 
 class Firing(NamedTuple):
@@ -105,16 +106,7 @@ class SingleSpikeLayer(torch.nn.Module):
         s = s._replace(threshold=max(0.5 * self.weight.shape[1] * theta, 1e-9), eta=float(rate))
         known = torch.zeros(len(times), dtype=torch.long)
         if rate and s.who != kernel.NEIGHBOURS:
-            classes = len(self.weight) // s.side
-            if (
-                labels is None
-                or labels.shape != known.shape
-                or not ((labels >= 0) & (labels < classes)).all()
-            ):
-                raise InputError(
-                    f"In training, labels must hold a class from 0 to {classes - 1} for each sample."
-                )
-            known.copy_(labels)
+            known.copy_(check_labels(labels, len(times), len(self.weight) // s.side))
         tensors = (times.round() if s.whole_steps else times, self.weight, self.delay)
         inputs, weight, delay = (x.detach().to("cpu", torch.float64).contiguous() for x in tensors)
         out, winners = inputs.new_empty(len(times), len(weight)), inputs.new_empty(len(times), 2)
