@@ -72,10 +72,11 @@ class LinearReadout(torch.nn.Module):
             fit_intercept=False,  # `partial_fit` loses its average, so a constant feature stands in
         )
         blocks = min(count, -(-count * self.weight.shape[1] // _BLOCK_VALUES))
+        classes = np.unique(labels)
         for _ in range(passes):
             for rows in np.array_split(generator.permutation(count), blocks):
                 values = functional.pad(read(rows).sub_(mean).mul_(scale), (0, 1), value=_CONSTANT)
-                machine.partial_fit(values.numpy(), labels[rows], np.unique(labels))
+                machine.partial_fit(values.numpy(), labels[rows], classes)
         fitted = torch.from_numpy(machine.coef_).float()
         weight = fitted[:, :-1] * scale
         bias = fitted[:, -1] * _CONSTANT - weight @ mean

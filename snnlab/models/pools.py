@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from scipy import stats
 from torch import Tensor
 from torch.nn import functional
 
@@ -128,6 +127,8 @@ class PoolClassifier(LocalModel):
     def findings(self, batches: Batches) -> dict[str, float]:
         if not self.layer.bound:
             return {}
+        from scipy import stats  # which takes a second to load
+
         (times, right), found = self._races(batches), {}
         for name, own in (("right", times[right]), ("wrong", times[~right])):
             if len(own):
