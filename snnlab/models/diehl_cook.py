@@ -144,6 +144,6 @@ class DiehlCook(LocalModel):
         plot_weights(weight, ax).set_title(f"{len(weight)} of {len(self.layer.weight)} neurons")
         neurons, (left, right) = panels(2)
         plot_labels(self.readout.labels, classes, left).set_title("Label of each neuron")
-        right.hist([0] if theta is None else theta.flatten().float().cpu(), bins=40)
+        right.hist([0] if theta is None else theta.flatten().cpu().double(), bins=40)
         right.set(xlabel="Rise of the threshold (mV)", ylabel="Neurons", title="Thresholds")
         return {"receptive_fields": fields, "labels_and_thresholds": neurons}

@@ -120,7 +120,7 @@ class _TimeCoded(LocalModel):
                 text.set_parse_math(False)
         ax = figure.add_subplot(1, 2, 2)
         name = "weight" if isinstance(self.layer, SOWA) else "delay"
-        ax.hist(getattr(self.layer, name).flatten().float().cpu(), bins=30)
+        ax.hist(getattr(self.layer, name).flatten().cpu().double(), bins=30)
         ax.set(xlabel="Weight" if name == "weight" else "Delay (ms)", ylabel="Synapses")
         return {"winners": figure}
 

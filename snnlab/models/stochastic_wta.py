@@ -110,6 +110,6 @@ class WTAClusterer(LocalModel):
         measures = self._competition(self.features(x).cpu())
         competition, axes = panels(3, size=(3.8, 3))
         for ax, (name, title) in zip(axes, _TITLES.items(), strict=True):
-            ax.hist(measures[name].float(), bins=20)
+            ax.hist(measures[name].double(), bins=20)
             ax.set(xlabel=title, ylabel="Samples")
         return {"weights": fields, "rasters": rasters, "competition": competition}

@@ -169,3 +169,17 @@ def test_random_delays_are_loaded_and_not_drawn_again(make, name):
     assert not torch.equal(getattr(other, name), getattr(layer, name))
     other.load_state_dict(layer.state_dict())
     assert torch.equal(getattr(other, name), getattr(layer, name))
+
+
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [
+        (lambda: models.DiehlCook((4,), 2, 10), lambda layer: layer.neurons.excitatory.theta),
+        (lambda: models.DelayClassifier((4,), 2), lambda layer: layer.delay),
+    ],
+    ids=["thresholds", "delays"],
+)
+def test_values_that_are_nearly_equal_can_be_drawn(make, values):
+    model = make().eval()
+    values(model.layer).fill_(20).view(-1)[0] += 2e-6  # the next float32
+    assert model.figures(torch.rand(2, 4), torch.arange(2), ["a", "b"])
