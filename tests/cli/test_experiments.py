@@ -104,13 +104,16 @@ def test_training_never_sees_a_label(run):
             ["model.max_rate=0.01", "model.rate_step=0", "model.attempts=2"],
             "silent on most samples",
         ),
-        (["model.from_inhibitory=0", "model.max_rate=500"], "runs away"),
+        (  # at their usual pace, the rising thresholds would silence the last samples
+            ["model.from_inhibitory=0", "model.max_rate=500", "model.excitatory.theta_plus=0.01"],
+            "runs away",
+        ),
     ],
 )
 def test_a_silent_or_runaway_network_is_warned_of(run, capsys, words, wanted):
     metrics = run(*DIEHL_COOK, *words, "data.train_samples=50", "trainer.max_epochs=1")
     assert wanted in capsys.readouterr().out
-    assert (metrics["train/silent_samples"] == 50) == ("silent" in wanted)
+    assert metrics["train/silent_samples"] == (50 if "silent" in wanted else 0)
 
 
 def test_an_unknown_rule_and_a_wrong_task_are_refused(refused):
