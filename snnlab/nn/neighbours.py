@@ -3,6 +3,7 @@
 A layer with hooks is always called, and a hook on the neurons sees what it would see without this.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from snnlab.nn.layer import is_hooked
 from snnlab.nn.linear import Linear
 from snnlab.nn.neuron import Neuron, can_fuse
 from snnlab.nn.norm import ThresholdBatchNorm
+from snnlab.nn.readouts import Count, LowPass, MeanPotential
 from snnlab.nn.static_input import held_frame, hold
 
 _FOLDED_FROM = 1 << 17  # values, below which the extra calls cost more than the passes they save
@@ -102,7 +104,7 @@ def spares(before: tnn.Module | None, neurons: tnn.Module) -> bool:
     return type(before) is Linear and _skippable(before) and _input_unseen(neurons)
 
 
-def outlet(neurons: tnn.Module, after: Any, x: Tensor) -> Outlet | None:
+def outlet(neurons: tnn.Module, after: Any, x: Tensor, streaming: bool) -> Outlet | None:
     """The layer after the neurons, if their kernel may be able to do its work."""
     if after is None or not x.is_cpu or x.numel() < _OUTLET_FROM:
         return None
@@ -115,6 +117,12 @@ def outlet(neurons: tnn.Module, after: Any, x: Tensor) -> Outlet | None:
         window, *others = ((n, n) if isinstance(n, int) else tuple(n) for n in sizes)
         if len(window) == 2 and others == [window, (0, 0), (1, 1)]:
             return outlets.MaxPool(window)
+    if streaming:  # a read-out then has a state of its own to hand on
+        return None
+    if type(after) is LowPass:
+        return outlets.SumOverTime(decay=math.exp(-after.dt / after.tau))
+    if type(after) in (Count, MeanPotential):
+        return outlets.SumOverTime(divisor=1 if type(after) is Count else len(x))
     return None
 
 

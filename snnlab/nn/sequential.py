@@ -92,7 +92,7 @@ class Sequential(Layer, torch.nn.Sequential):
                 continue
             options, outlet = {}, None
             if neighbours.takes_over(layer):
-                outlet = neighbours.outlet(layer, after, x)
+                outlet = neighbours.outlet(layer, after, x, states is not None)
                 options["_beside"] = Neighbours(neighbours.spares(before, layer), scaling, outlet)
                 scaling = None
             if states is None:

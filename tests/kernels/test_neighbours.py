@@ -4,6 +4,7 @@ import copy
 import functools
 import gc
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -58,6 +59,8 @@ def one_by_one(network, x):
             x = one_by_one(layer.body, x) + x
         elif isinstance(layer, nn.Neuron):
             x = layer.trace(x)[0]
+        elif isinstance(layer, nn.Layer):
+            x = layer(x)
         elif (frame := held_frame(x)) is not None:
             x = hold(layer(frame), len(x))
         else:
@@ -132,6 +135,40 @@ def test_a_narrow_layer_in_the_neurons_pass(called, sizes, outputs, neuron, line
     called.clear()
     assert_equals_plain(network, x[0] if still else x, steps=sizes[0] if still else None)
     assert called == ["Linear"]
+
+
+READOUTS = [nn.Count, nn.MeanPotential, functools.partial(nn.LowPass, tau=3.0)]
+
+
+@settings(max_examples=25)
+@given(
+    st.tuples(st.integers(1, 9), st.integers(1, 5)),
+    st.sampled_from([(3,), (64,), (1100,), (5, 3, 7)]),
+    st.sampled_from(list(NEURONS)),
+    st.sampled_from(READOUTS),
+    st.booleans(),
+    st.booleans(),
+)
+def test_a_sum_over_time_in_the_neurons_pass(sizes, shape, neuron, readout, still, twice):
+    network = nn.Sequential(NEURONS[neuron](shape), readout()).double()
+    x = images(*sizes, *shape) / 5
+    options = {"steps": sizes[0] if still else None, "twice": twice}
+    output, _, _ = assert_equals_plain(network, x[0] if still else x, **options)
+    assert output.shape == (sizes[1], *shape)
+    with mock.patch.object(type(network[1]), "stream", side_effect=AssertionError):
+        network(x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("readout", READOUTS)
+def test_a_sum_over_time_keeps_the_type_and_streams(readout, dtype):
+    network, x = nn.Sequential(nn.LIF(), readout()), (3 * torch.rand(600, 2, 21)).to(dtype)
+    whole, grads, _ = results(nn.Sequential.__call__, network, x)
+    halves = results(lambda net, x: net.stream(x[250:], net.stream(x[:250])[1])[0], network, x)
+    assert whole.dtype == dtype
+    torch.testing.assert_close(
+        (whole, grads), halves[:2], rtol=4 * torch.finfo(dtype).eps, atol=1e-3
+    )
 
 
 def deep():

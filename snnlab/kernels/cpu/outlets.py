@@ -20,6 +20,7 @@ from snnlab.kernels.cpu.simd import LANES
 from snnlab.kernels.cpu.vectors import Vectors, lane_type
 from snnlab.kernels.fusion.layout import Layout
 from snnlab.kernels.fusion.program import Tap
+from snnlab.kernels.fusion.tracing import working_dtype
 
 _BYTE = ir.IntType(8)
 _NARROW = 32  # outputs. With more, a matrix product gives the spikes' gradient faster
@@ -220,4 +221,73 @@ def _unpooling(window: tuple[int, int], dtype: torch.dtype) -> int:
             won = builder.icmp_unsigned("==", winner, vectors.each(_BYTE, number))
             passed = builder.select(won, grad, vectors.each(lane, 0))
             vectors.store(passed, function.pointer("tile", lane, place), mask)
+    return function.address()
+
+
+class SumOverTime:
+    """A read-out that adds up each neuron's spikes, of which one that is n steps old counts `decay^n`."""
+
+    binary = used = False
+    tensors: tuple[Tensor, ...] = ()
+
+    def __init__(self, decay: float = 1.0, divisor: int = 1) -> None:
+        self.decay, self.divisor = decay, divisor
+
+    def fits(self, layout: Layout, dtype: torch.dtype) -> bool:
+        return True
+
+    def _shares(self, steps: int, dtype: torch.dtype) -> Tensor:
+        ages = torch.arange(steps - 1, -1, -1, dtype=working_dtype(dtype), device="cpu")
+        return self.decay ** ages[:, None]
+
+    def plain(self, spikes: Tensor, *tensors: Tensor) -> Tensor:
+        weighted = spikes.flatten(1) * self._shares(len(spikes), spikes.dtype)
+        return (weighted.sum(0) / self.divisor).view(spikes.shape[1:]).to(spikes.dtype)
+
+    def forward(
+        self, layout: Layout, steps: int, dtype: torch.dtype, run: Callable[[Tap], None]
+    ) -> tuple[Tensor, Tensor]:
+        shares = self._shares(steps, dtype)
+        total = memory.empty((1, layout.neurons), shares.dtype).zero_()
+        run(Tap(_adding(shares.dtype), layout.period, {"shares": shares, "total": total}))
+        return layout.frames(total.div_(self.divisor))[0].to(dtype), shares
+
+    def backward(
+        self, layout: Layout, grad: Tensor, shares: Tensor, tensors: Sequence[Tensor]
+    ) -> tuple[Tap, list[Tensor]]:
+        arrays = {
+            "shares": shares,
+            "total": layout.rows(grad[None].to(shares.dtype) / self.divisor),
+        }
+        return Tap(_sharing(grad.dtype), layout.period, arrays), []
+
+
+def _totals(function: Function, vectors: Vectors, lane: Any) -> Iterator[tuple[Any, Any, Any, Any]]:
+    """A loop over vectors of neurons: the step's share, their place in the tile, totals and mask."""
+    builder = function.builder
+    share = vectors.repeated(builder.load(function.pointer("shares", lane)))
+    for at, mask in function.across(function.width, vectors):
+        total = function.pointer("total", lane, builder.add(function.addresses["first"], at))
+        yield share, at, total, mask
+
+
+@functools.cache
+def _adding(dtype: torch.dtype) -> int:
+    function, lane = Function(["tile", "first", "shares", "total"]), lane_type(dtype)
+    vectors = Vectors(function.builder, LANES)
+    for share, at, place, mask in _totals(function, vectors, lane):
+        spikes = vectors.load(function.pointer("tile", _BYTE, at), _BYTE, mask)
+        spikes, total = vectors.cast(spikes, torch.uint8, dtype), vectors.load(place, lane, mask)
+        vectors.store(vectors.intrinsic("fmuladd", share, spikes, total), place, mask)
+    return function.address()
+
+
+@functools.cache
+def _sharing(dtype: torch.dtype) -> int:
+    function, wide = Function(["tile", "first", "shares", "total"]), working_dtype(dtype)
+    vectors = Vectors(function.builder, LANES)
+    for share, at, place, mask in _totals(function, vectors, lane_type(wide)):
+        grad = function.builder.fmul(share, vectors.load(place, lane_type(wide), mask))
+        tile = function.pointer("tile", lane_type(dtype), at)
+        vectors.store(vectors.cast(grad, wide, dtype), tile, mask)
     return function.address()
