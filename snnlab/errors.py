@@ -1,4 +1,4 @@
-"""The error for a user's mistake, and the checks that raise it."""
+"""The error for a user's mistake, the checks that raise it, and words for its messages."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -30,6 +30,15 @@ class Stopped(Exception):
 def first_line(error: BaseException) -> str:
     lines = str(error).strip().splitlines()
     return lines[0].strip() if lines else type(error).__name__
+
+
+def shown(name: str) -> str:
+    """A name that cannot move the terminal's cursor."""
+    return name if name.isprintable() else repr(name)
+
+
+def listed(names: Sequence[str], most: int = 30) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def number(

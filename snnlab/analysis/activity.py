@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from snnlab import nn
+from snnlab.nn.padded import real_steps
 
 
 def neuron_layers(model: torch.nn.Module) -> dict[str, nn.Neuron]:
@@ -66,6 +67,8 @@ class Counting:
 class Activity(Counting):
     """Counts the spikes of every layer within `with Activity(model) as activity:`.
 
+    The padding of an `nn.Padded` batch is left out.
+
     Args:
         model: The network to watch.
 
@@ -86,8 +89,10 @@ class Activity(Counting):
 
     def _count(self, name: str, layer: nn.Neuron, inputs: Any, spikes: Tensor) -> None:
         total, steps = self._counts.get(name, (0, 0))
-        total = total + (spikes != 0).sum((0, 1), dtype=torch.float32)  # signs must not cancel
-        self._counts[name] = total, steps + len(spikes) * spikes.shape[1]
+        fired, counted = spikes != 0, spikes.shape[:2].numel()  # signs must not cancel
+        if (real := real_steps(spikes)) is not None:
+            fired, counted = fired & real, int(real.sum())
+        self._counts[name] = total + fired.sum((0, 1), dtype=torch.float32), steps + counted
 
     def layers(self) -> dict[str, LayerActivity]:
         """The activity of each layer of firing neurons, by its name."""

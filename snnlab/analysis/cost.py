@@ -3,7 +3,7 @@
 import collections
 import itertools
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from snnlab.analysis.activity import Counting, short_name
 from snnlab.kernels.torch_internals import convolve
 from snnlab.nn.attention import AttentionProduct
 from snnlab.nn.compression import Compressed, integer_weights
+from snnlab.nn.layer import evaluating
 from snnlab.nn.synapses import CONVOLUTIONS, MEAN_POOLS, TRANSPOSED, WEIGHTED, synapse_weights
 
 ACCUMULATE_PJ, MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
@@ -68,7 +69,7 @@ class Cost(Counting):
     A spike costs an accumulate for each synapse that it reaches, also through average pooling. An
     analogue input costs a multiply-accumulate for each, every time that it is used: so once for
     a still image. The ANN is the same layers, run once on analogue input. A weight of zero is no
-    synapse, so pruning lowers both.
+    synapse, so pruning lowers both. Every step counts, so give sequences without padding.
 
     Args:
         model: The network to watch.
@@ -90,6 +91,25 @@ class Cost(Counting):
         self._sequences: set[tuple[int, ...]] = set()  # each `[T, B]` that neurons have had
         self._unfolded: dict[str, tuple[int, ...]] = {}  # a linear layer's first two dimensions
 
+    def __enter__(self) -> Self:
+        # A hook within a step, as on the weights of snnTorch's RLeaky, needs the reference loop.
+        # Asking for that spares the user a warning that they could do nothing about.
+        watched = {layer for _, layer in self._watched}
+        self._unfused = [
+            layer
+            for layer in watched
+            if isinstance(layer, nn.Neuron) and layer.fused
+            if any(isinstance(part, WEIGHTED) and part in watched for part in layer.modules())
+        ]
+        for layer in self._unfused:
+            layer.fused = False
+        return super().__enter__()
+
+    def __exit__(self, *exception: object) -> None:
+        for layer in self._unfused:
+            layer.fused = True
+        super().__exit__(*exception)
+
     @torch.no_grad()
     def _count(self, name: str, layer: Any, inputs: Any, output: Tensor) -> None:
         x = inputs[0]
@@ -100,9 +120,8 @@ class Cost(Counting):
             spikes = output.count_nonzero((0, 1)).flatten().double()
             self._totals[name]["spikes"] += int(spikes.sum())
             for _, owner, field in synapse_weights(layer):
-                weight = _used_weight(
-                    owner, field
-                )  # a layer within a neuron is counted as any other
+                weight = _used_weight(owner, field)
+                # A layer within a neuron is counted as any other.
                 if isinstance(owner, nn.Neuron) and weight.shape == (len(spikes), len(spikes)):
                     reached = _reached(None, (weight != 0).double(), spikes)
                     self._totals[name]["accumulates"] += round(reached)
@@ -180,11 +199,6 @@ def count_operations(
         >>> cost["spikes"], cost["accumulates"]
         (15.0, 150.0)
     """
-    modes = [(part, part.training) for part in model.modules()]
-    try:
-        with Cost(model.eval()) as cost:
-            model(batch)
-    finally:
-        for part, training in modes:
-            part.training = training
+    with evaluating(model), Cost(model) as cost:
+        model(batch)
     return cost.per_sample(samples or len(batch))

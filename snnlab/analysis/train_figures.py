@@ -40,7 +40,7 @@ def plot_raster(
     )
     ax.set(xlabel="Time (ms)", ylabel="Neuron", ylim=(-0.5, trials.size - 0.5))
     ax.set_xlim(-0.01 * trials.duration, 1.01 * trials.duration)
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax
 
 

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from snnlab import errors
 from snnlab.errors import InputError, Stopped
 from snnlab.runs.console import show
 from snnlab.runs.folder import FOLDS
@@ -91,7 +92,7 @@ def summarise(metrics: dict[str, float], paths: dict[str, Path]) -> None:
         if key.startswith(("std/", "interval/")):
             continue  # these stand beside their figures
         if key in recalls:
-            rows[key if key.isprintable() else repr(key)] = shown("accuracy", value) + remark
+            rows[errors.shown(key)] = shown("accuracy", value) + remark
         elif "/recall/" in key or (
             ("balanced_" in key or "baseline_" in key) and key[:5] != "test/"
         ):
@@ -121,7 +122,7 @@ def show_answers(predictions: Path) -> None:
         answers = [n for n, name in enumerate(header) if name.startswith("prediction")]
         for row in rows:
             text = f"{row[0]}: {', '.join(row[n] or 'no answer' for n in answers)}"
-            log.info("%s", text if text.isprintable() else repr(text))
+            log.info("%s", errors.shown(text))
 
 
 def summarise_run(metrics: dict[str, float], where: Path) -> None:

@@ -12,7 +12,7 @@ from snnlab.convert import folding
 from snnlab.convert.parts import Affine
 from snnlab.convert.translation import final_layer, kind_of, refusal, translate
 from snnlab.convert.wiring import INPUT, OUTPUT
-from snnlab.errors import InputError
+from snnlab.errors import InputError, first_line
 
 
 class Step(NamedTuple):
@@ -58,7 +58,7 @@ def _traced(model: torch.nn.Module) -> fx.GraphModule:
         inside = next(reversed(tracer.module_stack), None)
         where = f"layer {inside!r}" if inside else f"{type(model).__name__}.forward"
         raise InputError(
-            f"Cannot convert {where}: it cannot be traced ({str(error).splitlines()[0][:100]}). "
+            f"Cannot convert {where}: it cannot be traced ({first_line(error)[:100]}). "
             "Replace control flow that depends on the data by a fixed path."
         ) from error
 
@@ -99,7 +99,7 @@ def lower(model: torch.nn.Module, sample: Tensor) -> Plan:
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"The model cannot take the calibration data, of shape [B, {str(list(sample.shape[1:]))[1:]}: "
-            f"{str(error).splitlines()[0]}"
+            f"{first_line(error)}"
         ) from error
     if not isinstance(wanted, Tensor):
         raise InputError("Cannot convert a model with several outputs. Return only the scores.")

@@ -18,7 +18,8 @@ from snnlab.convert.nir_neurons import Neurons
 from snnlab.convert.nir_reading import damaged, read
 from snnlab.convert.parts import Affine, Delay, StackedLinear, Threshold
 from snnlab.convert.wiring import INPUT, OUTPUT, Edge, Shape, Wiring, loops
-from snnlab.errors import InputError
+from snnlab.errors import InputError, first_line
+from snnlab.kernels.reference import broadcasts
 
 # The fields with a value for each element of a node's input.
 _ELEMENTWISE = (
@@ -95,7 +96,7 @@ def _naming(name: str) -> Iterator[None]:
     except AttributeError as error:
         raise damaged(f"{name} has no {error.name}") from error
     except (ValueError, TypeError, RuntimeError, IndexError) as error:
-        raise damaged(f"in {name}, {str(error).splitlines()[0].rstrip('.')}") from error
+        raise damaged(f"in {name}, {first_line(error).rstrip('.')}") from error
 
 
 def _check_numbers(node: Any) -> None:
@@ -139,8 +140,7 @@ def _part(node: Any, shape: Shape, dt: float, perfect_dt: float) -> tuple[Any, S
         values = getattr(node, field)
         while values.ndim > len(shape) and len(values) == 1:
             values = values[0]
-        pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-        if values.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in pairs):
+        if not broadcasts(values.shape, shape):
             raise ValueError(f"{field} has shape {list(values.shape)}, and the input {list(shape)}")
         setattr(node, field, np.asarray(values))
     if node.type in nir_neurons.KINDS:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from snnlab.convert.wiring import INPUT, OUTPUT, Edge, Shape, Wiring, loops
-from snnlab.errors import InputError
+from snnlab.errors import InputError, first_line
 
 LATE_EDGES = "late_edges"  # the key, in a graph's metadata, for the edges that close its loops
 
@@ -64,7 +64,7 @@ def _from_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read. Check its permissions.") from error
     except Exception as error:  # the reader raises whatever its input provokes
         raise InputError(
-            f"{path} is damaged, cut short or not a NIR file ({str(error).splitlines()[0][:120]}). "
+            f"{path} is damaged, cut short or not a NIR file ({first_line(error)[:120]}). "
             "Copy or export it again."
         ) from error
     if fields is None:

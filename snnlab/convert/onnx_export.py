@@ -21,7 +21,7 @@ from snnlab.convert import checking
 from snnlab.convert.converted import Converted
 from snnlab.convert.stepping import Step, Transform
 from snnlab.convert.wiring import Shape
-from snnlab.errors import InputError
+from snnlab.errors import InputError, first_line
 from snnlab.files import replacing
 from snnlab.nn.compression import IntegerWeights
 
@@ -113,7 +113,7 @@ def _reason(error: BaseException) -> str:
         error = error.__cause__
     if "DataDependent" in type(error).__name__:
         return "it branches on a value. Use torch.where in place of `if`"
-    return (str(error).strip() or repr(error)).splitlines()[0][:300].rstrip(".")
+    return first_line(error)[:300].rstrip(".")
 
 
 def _probe(step: Step, shape: Shape) -> Tensor:

@@ -13,6 +13,7 @@ from snnlab.analysis.activity import short_name
 from snnlab.convert.wiring import Shape
 from snnlab.errors import InputError
 from snnlab.nn.encoders import Encoder
+from snnlab.nn.layer import map_state
 
 Transform = Callable[[Tensor], Tensor]
 
@@ -35,27 +36,17 @@ class Variable(NamedTuple):
         return value.movedim(self.batch_axis, 0)
 
 
-def map_state(function: Callable[[Any, str], Any], state: Any, path: str = "") -> Any:
-    """`state` with each tensor or number replaced by `function(value, its path)`."""
-    if isinstance(state, Tensor | numbers.Number):
-        return function(state, path)
-    if isinstance(state, dict):
-        return {key: map_state(function, own, f"{path}.{key}") for key, own in state.items()}
-    if isinstance(state, tuple | list):
-        fields = zip(getattr(state, "_fields", range(len(state))), state, strict=True)
-        mapped = [map_state(function, own, f"{path}.{key}") for key, own in fields]
-        return getattr(type(state), "_make", type(state))(mapped)
-    if state is not None:
-        raise InputError(
-            f"its state holds a {type(state).__name__}. Use tensors, in tuples, lists or dicts"
-        )
-    return None
-
-
 def _values(state: Any) -> list[Any]:
     found: list[Any] = []
     map_state(lambda value, _: found.append(value), state)
     return found
+
+
+def _check_value(value: Any) -> None:
+    if not isinstance(value, Tensor | numbers.Number):
+        raise InputError(
+            f"its state holds a {type(value).__name__}. Use tensors, in tuples, lists or dicts"
+        )
 
 
 class Step(torch.nn.Module):
@@ -98,6 +89,7 @@ class Step(torch.nn.Module):
         starts = iter(_values(rest))
 
         def at_rest(value: Any, path: str) -> Tensor:
+            _check_value(value)
             if id(value) in noted:  # by a layer within this one
                 return value
             start = torch.as_tensor(next(starts, 0))

@@ -10,8 +10,9 @@ from snnlab.data.event_folder import EventFolder
 from snnlab.data.features import Cancer, Charts, Features, Iris, Wine
 from snnlab.data.image_folder import ImageFolder
 from snnlab.data.images import MNIST, Digits, FashionMNIST
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
 from snnlab.data.nmnist import NMNIST
+from snnlab.data.samples import Samples
 from snnlab.data.scattered import ScatteredMNIST
 from snnlab.data.sequences import Sequences
 from snnlab.data.shapes import Shapes

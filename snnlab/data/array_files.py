@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed
 
 MAX_BYTES = 4_000_000_000
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".he5")
@@ -51,7 +51,7 @@ class Arrays:
         return None
 
     def listing(self) -> str:
-        return ", ".join(self.names[:20]) + ", ..." * (len(self.names) > 20) or "none"
+        return listed(self.names, 20) or "none"
 
     def __getitem__(self, name: str) -> Array:
         if found := self.find(name):

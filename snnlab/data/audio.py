@@ -12,7 +12,8 @@ from torch import Tensor
 
 from snnlab import errors
 from snnlab.data.cache import cached_rows
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 
 _WINDOW = 25.0  # ms

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 
 SIDE, WIDTH, RADIUS = 29, 7, 15
 _ANGLE_CLASSES = 10

@@ -15,7 +15,8 @@ from torch.utils.data import Dataset, IterableDataset
 
 from snnlab import errors, nn
 from snnlab.data.labels import KINDS, labels_of, target_of
-from snnlab.data.module import DataModule, Samples, StepLabels
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples, StepLabels
 from snnlab.errors import InputError
 from snnlab.targets import Classes
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from snnlab import errors
 from snnlab.data import arrays
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 from snnlab.tables import read_sheet
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples, in_class_order
-from snnlab.data.report import class_counts
+from snnlab.data.labels import class_counts, in_class_order
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 from snnlab.tables import tidy
 

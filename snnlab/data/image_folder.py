@@ -16,7 +16,7 @@ from snnlab import errors
 from snnlab.data.arrays import as_samples, as_shares, shaped
 from snnlab.data.cache import cached_rows
 from snnlab.data.folders import Folder
-from snnlab.data.module import Samples
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from snnlab import errors
 from snnlab.data.arrays import as_shares
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 
 log = logging.getLogger(__name__)

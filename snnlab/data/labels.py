@@ -5,20 +5,32 @@ The values come as a matrix, with a row for each sample or step.
 
 import collections
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from snnlab.data.module import in_class_order
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed, shown
+from snnlab.tables.cells import NO_VALUE
 from snnlab.targets import Classes, Numbers, Target, looks_like_classes
 
 log = logging.getLogger(__name__)
 
 KINDS = ("class", "number")
-_MAX_CLASSES = 1000
-_MISSING = {"", "?", "na", "n/a", "nan"}
+MAX_CLASSES = 1000
+
+
+def in_class_order(spellings: dict[str, str]) -> list[str]:
+    """The class names, sorted by their keys. Numbers go by value, so 2 comes before 10."""
+    keys = sorted(spellings, key=lambda key: key.zfill(20) if key.isdecimal() else key)
+    return [spellings[key] for key in keys]
+
+
+def class_counts(names: Sequence[str], labels: np.ndarray) -> str:
+    counts = np.bincount(labels, minlength=len(names))
+    each = [f"{shown(name)} ({count:,})" for name, count in zip(names, counts, strict=True)]
+    return f"{len(names)} classes: {listed(each)}"
 
 
 def _is_text(values: np.ndarray) -> bool:
@@ -42,7 +54,7 @@ def _spelt(values: np.ndarray) -> tuple[list[str], np.ndarray]:
         elif not isinstance(value, str):
             value = str(int(value)) if float(value).is_integer() else f"{value:.7g}"
         name = " ".join(value.split())
-        names.append("" if name.casefold() in _MISSING else name)
+        names.append("" if name.casefold() in NO_VALUE else name)
     return names, places
 
 
@@ -68,10 +80,10 @@ def target_of(values: np.ndarray, names: list[str], per_step: bool, kind: str | 
         counts[name] += count
     # Letter case makes no new class, and the most common spelling names it.
     spellings = {name.casefold(): name for name, _ in reversed(counts.most_common()) if name}
-    if not 2 <= len(spellings) <= _MAX_CLASSES:
+    if not 2 <= len(spellings) <= MAX_CLASSES:
         raise InputError(
             f"{subject} has {len(spellings):,} distinct values, and there can be 2 to "
-            f"{_MAX_CLASSES:,} classes. Choose another, or set data.target=number."
+            f"{MAX_CLASSES:,} classes. Choose another, or set data.target=number."
         )
     return Classes(in_class_order(spellings), per_step)
 

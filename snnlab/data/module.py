@@ -1,98 +1,28 @@
-"""What every data module shares: splits, batches and augmentation."""
+"""What every data module shares: reading, splitting and preprocessing."""
 
 import dataclasses
 import hashlib
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from snnlab import errors
-from snnlab.data import arrays, lightning_internals
+from snnlab.data import arrays
 from snnlab.data.augment import Augment
+from snnlab.data.batches import Epochs, loader
+from snnlab.data.samples import Samples, StepLabels
 from snnlab.errors import InputError
 from snnlab.nn.padded import unpadded
 from snnlab.targets import Classes, Target
 
 _TEST_SHARE = 0.2
 _HASHED_ROWS = 256  # at a time
-
-
-class Samples(NamedTuple):
-    """Inputs and their labels, as `DataModule.read` gives them.
-
-    A split is a list of rows, so that inputs mapped from a file are never copied whole.
-
-    Attributes:
-        inputs: The samples, `[N, ...]`.
-        labels: Their targets, such as class numbers from 0, `[N]`.
-        rows: The rows of those that belong to this set; all if None.
-    """
-
-    inputs: Any  # a tensor, or anything with `len` and `index_select`
-    labels: Any  # a tensor, or anything with `len` that a tensor of rows can index
-    rows: Tensor | None = None
-
-    @property
-    def indices(self) -> Tensor:
-        return torch.arange(len(self.labels)) if self.rows is None else self.rows
-
-    def _shuffled_classes(self, seed: int) -> Iterator[np.ndarray]:
-        """For each class, the places of its samples among `indices`."""
-        labels, generator = np.zeros(len(rows := self.indices)), np.random.default_rng(seed)
-        own = self.labels
-        if isinstance(own, Tensor) and own.dim() == 1 and not own.is_floating_point():
-            labels = own[rows].numpy()  # other targets have no classes to keep in proportion
-        return (generator.permutation(np.flatnonzero(labels == own)) for own in np.unique(labels))
-
-    def _without(self, places: Sequence[np.ndarray]) -> tuple["Samples", "Samples"]:
-        held = np.zeros(len(rows := self.indices), bool)
-        for own in places:
-            held[own] = True
-        rest, taken = (torch.from_numpy(np.asarray(rows)[own]) for own in (~held, held))
-        return self._replace(rows=rest), self._replace(rows=taken)
-
-    def split(self, share: float, seed: int) -> tuple["Samples", "Samples"]:
-        """The rest, and about `share` of every class. A class always keeps one in the rest."""
-        held = []
-        for members in self._shuffled_classes(seed):
-            count = max(round(share * len(members)), share > 0)
-            held.append(members[: min(count, len(members) - 1)])
-        return self._without(held)
-
-    def fold(self, index: int, count: int, seed: int) -> tuple["Samples", "Samples"]:
-        """The rest, and one of `count` parts that are alike in size and classes. `index` is from 0."""
-        return self._without([np.concatenate(list(self._shuffled_classes(seed)))[index::count]])
-
-
-class StepLabels:
-    """Each sample's labels for its steps, which become a batch that is padded with blanks."""
-
-    def __init__(self, views: Sequence[Tensor], blank: float, warmup: int = 0) -> None:
-        self.views, self.blank, self.warmup = views, blank, warmup
-
-    def __len__(self) -> int:
-        return len(self.views)
-
-    def __getitem__(self, rows: Tensor) -> Tensor:
-        views = [self.views[row] for row in rows.tolist()]
-        if not views:
-            return self.views[0][None][:0]
-        batch = torch.nn.utils.rnn.pad_sequence(views, True, self.blank)
-        batch[:, : self.warmup] = self.blank
-        return batch
-
-
-def in_class_order(spellings: dict[str, str]) -> list[str]:
-    """The class names, sorted by their keys. Numbers go by value, so 2 comes before 10."""
-    keys = sorted(spellings, key=lambda key: key.zfill(20) if key.isdecimal() else key)
-    return [spellings[key] for key in keys]
 
 
 class DataModule(LightningDataModule):
@@ -308,22 +238,7 @@ class DataModule(LightningDataModule):
         rows = self.splits[split].indices
         if limit is not None and limit < len(rows):
             rows = rows[torch.arange(limit) * len(rows) // limit]
-        return self._loader(split, list(rows.split(self.batch_size)) if len(rows) else [])
-
-    def _loader(
-        self, split: str, batches: list[Tensor], seeds: list[tuple[int, ...]] | None = None
-    ) -> DataLoader:
-        """With `seeds`, one for each batch, the batches are augmented."""
-        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        # With a generator of its own, a loader leaves the run's random numbers alone.
-        return DataLoader(
-            _Rows(self, split),
-            batch_size=None,
-            sampler=list(itertools.zip_longest(batches, seeds or [])),
-            num_workers=self.num_workers,
-            pin_memory=on_gpu,
-            generator=torch.Generator(),
-        )
+        return loader(self, split, list(rows.split(self.batch_size)) if len(rows) else [])
 
     def train_dataloader(self) -> Any:
         return Epochs(self)
@@ -364,52 +279,3 @@ def _checked(samples: Samples, owner: str, target: Target) -> Samples:
 def _bytes(rows: Tensor) -> np.ndarray:
     flat = rows.detach().cpu().to_dense().reshape(-1).contiguous()
     return flat.view(torch.uint8).numpy().reshape(len(rows), -1)
-
-
-class _Rows(Dataset):
-    """Indexed by a whole batch of rows, which is far faster than collating single samples."""
-
-    def __init__(self, data: DataModule, split: str) -> None:
-        self.data, self.samples = data, data.splits[split]
-
-    def __getitem__(self, batch: tuple[Tensor, tuple[int, ...] | None]) -> tuple[Tensor, Tensor]:
-        rows, seed = batch
-        inputs = self.data.preprocess(self.samples.inputs.index_select(0, rows))
-        if seed is not None and self.data.augment is not None:
-            inputs = self.data.augment(inputs, np.random.default_rng(seed))
-        return inputs, self.samples.labels[rows]
-
-
-class Epochs:
-    """Shuffled, augmented batches that depend only on the seed and the trainer's position.
-
-    So a run that resumes within an epoch sees exactly the batches that it had still to see.
-    """
-
-    def __init__(self, data: DataModule) -> None:
-        self.data, self.passes = data, 0
-
-    @property
-    def processes(self) -> int:
-        return 1 if self.data.trainer is None else self.data.trainer.world_size
-
-    def __len__(self) -> int:
-        size, batch = self.data.size("train"), self.data.batch_size * self.processes
-        # A last batch of one would fail in batch norm, so it joins the one before.
-        short = 0 < size % batch < self.processes * min(2, self.data.batch_size)
-        return max(1, -(-size // batch) - short)
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        data, epoch, done, rank = self.data, self.passes, 0, 0
-        if data.trainer is not None and data.trainer.training:
-            epoch, rank = data.trainer.current_epoch, data.trainer.global_rank
-            done = lightning_internals.next_batch(data.trainer)
-        self.passes += 1
-        rows = data.splits["train"].indices
-        rows = rows[np.random.default_rng((data.order_seed, epoch)).permutation(len(rows))]
-        shared = rows.tensor_split(
-            [data.batch_size * self.processes * n for n in range(1, len(self))]
-        )
-        batches = [batch[rank :: self.processes] for batch in shared]
-        seeds: list[tuple[int, ...]] = [(data.order_seed, epoch, n, rank) for n in range(len(self))]
-        yield from data._loader("train", batches[done:], seeds[done:])

@@ -8,7 +8,8 @@ import torch
 
 from snnlab import errors
 from snnlab.data.cache import cached_rows
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 
 SIDE = 34

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from snnlab import errors
 from snnlab.data.images import MNIST
-from snnlab.data.module import Samples
+from snnlab.data.samples import Samples
 
 
 class ScatteredMNIST(MNIST):

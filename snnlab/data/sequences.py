@@ -9,8 +9,8 @@ import numpy as np
 from snnlab import errors
 from snnlab.data import recordings as layout
 from snnlab.data.array_files import SUFFIXES, Array, Arrays
-from snnlab.data.module import Samples
 from snnlab.data.recordings import ORDERS, Recordings
+from snnlab.data.samples import Samples
 from snnlab.data.series import Series
 from snnlab.data.step_table import Columns, read_table
 from snnlab.errors import InputError

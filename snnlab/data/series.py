@@ -13,8 +13,9 @@ from torch import Tensor
 from snnlab import errors, nn
 from snnlab.data import arrays
 from snnlab.data.labels import KINDS, labels_of, target_of
-from snnlab.data.module import DataModule, Samples, StepLabels
+from snnlab.data.module import DataModule
 from snnlab.data.recordings import Recordings, blocks, split_inputs
+from snnlab.data.samples import Samples, StepLabels
 from snnlab.errors import InputError
 from snnlab.nn.padded import repadded, unpadded
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 
 
 class Shapes(DataModule):

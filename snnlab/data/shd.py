@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
 from snnlab.data.nmnist import count_events
+from snnlab.data.samples import Samples
 from snnlab.errors import InputError
 
 _UNITS, _CLASSES = 700, 20

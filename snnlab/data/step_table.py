@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snnlab.data.recordings import Recordings
-from snnlab.data.report import listed, shown
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed, shown
 from snnlab.tables import Sheet, read_sheet
 from snnlab.tables.layout import plain_name
 
@@ -124,10 +123,7 @@ def read_table(
     """`chosen` says that `columns` are those of training, of which new data needs only the inputs."""
     known = [*(columns.inputs or ()), *(columns.targets or _TARGETS), *filter(None, columns[2:])]
     sheet = read_sheet(path, known=[name for name in known if not name.isdecimal()], **options)
-    if not len(sheet):
-        raise InputError(f"{path} has a header and no rows.")
-    for doubt in sheet.doubts:
-        log.warning("Warning: %s: %s", path.name, doubt)
+    sheet.check()
     if chosen:
         present = sheet.match(known)
         targets = columns.targets if set(columns.targets or ()) <= set(present) else None

@@ -13,10 +13,10 @@ from snnlab import errors
 from snnlab.data import table_columns as columns
 from snnlab.data import table_target
 from snnlab.data.features import Features
-from snnlab.data.module import Samples
-from snnlab.data.report import class_counts, listed, shown
+from snnlab.data.labels import KINDS, class_counts
+from snnlab.data.samples import Samples
 from snnlab.data.table_report import compare, say_what_was_read
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed, shown
 from snnlab.tables import Sheet, cells, read_sheet
 from snnlab.tables.layout import plain_name
 from snnlab.tables.sheet import Fault, from_memory
@@ -83,7 +83,7 @@ class Table(Features):
         self.decimal = decimal and errors.choice("decimal", decimal, ("point", "comma"))
         self.date_order = date_order and errors.choice("date_order", date_order, cells.ORDERS)
         self.match_case = errors.flag("match_case", match_case)
-        self.kind = target and errors.choice("target", target, ("class", "number"))
+        self.kind = target and errors.choice("target", target, KINDS)
         self._ids: dict[str, Any] = {}
 
     @property
@@ -140,10 +140,7 @@ class Table(Features):
     def _open(self) -> Sheet:
         known = table_target.NAMES if self.label is None else [str(self.label)]
         sheet = self._like_training() if self.fitted else self._read(known, self.header)
-        if not len(sheet):
-            raise InputError(f"{sheet.path} has a header and no rows.")
-        for doubt in sheet.doubts:
-            log.warning("Warning: %s: %s", sheet.path.name, doubt)
+        sheet.check()
         return sheet
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:

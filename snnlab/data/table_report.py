@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snnlab.data.report import listed, shown
+from snnlab.errors import listed, shown
 from snnlab.tables import Sheet, cells
 
 log = logging.getLogger(__name__)

@@ -6,9 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from snnlab.data.module import in_class_order
-from snnlab.data.report import listed
-from snnlab.errors import InputError
+from snnlab.data.labels import MAX_CLASSES, in_class_order
+from snnlab.errors import InputError, listed
 from snnlab.tables import Sheet, cells
 from snnlab.tables.layout import plain_name
 from snnlab.targets import looks_like_classes
@@ -16,7 +15,7 @@ from snnlab.targets import looks_like_classes
 log = logging.getLogger(__name__)
 
 NAMES = ("label", "class", "target")
-_MAX_CLASSES, _FEW = 1000, 5
+_FEW = 5
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
 
@@ -42,7 +41,7 @@ def guess_kind(sheet: Sheet, column: int) -> str:
 
 
 def _most_classes(sheet: Sheet) -> float:
-    return min(_MAX_CLASSES, len(sheet) / 2)
+    return min(MAX_CLASSES, len(sheet) / 2)
 
 
 def _refuse_missing(sheet: Sheet, column: int, missing: np.ndarray, kind: str) -> None:

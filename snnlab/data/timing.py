@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from snnlab import errors
-from snnlab.data.module import DataModule, Samples
+from snnlab.data.module import DataModule
+from snnlab.data.samples import Samples
 
 _INPUTS, _GAP, _STEPS = 4, 7, 50
 

@@ -7,6 +7,8 @@ from types import ModuleType
 
 import torch
 
+from snnlab.errors import first_line
+
 REFERENCE = "torch reference"
 
 
@@ -31,10 +33,9 @@ def _triton_starts() -> bool:
     try:
         _imported("cuda").start()
     except Exception as error:  # Triton raises whatever its compiler or the driver does
-        reason = str(error).strip().partition("\n")[0] or type(error).__name__
         warnings.warn(
-            f"Triton cannot start ({reason}), so neurons on the GPU run on the slower reference "
-            "loop. Triton needs its package and a C compiler.",
+            f"Triton cannot start ({first_line(error)}), so neurons on the GPU run on the slower "
+            "reference loop. Triton needs its package and a C compiler.",
             stacklevel=2,
         )
         return False

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from snnlab import nn
 from snnlab.errors import InputError
-from snnlab.nn.padded import norms_without_padding, unpadded, within
+from snnlab.nn.padded import unpadded, within, without_padding
 from snnlab.nn.readouts import read_until
 from snnlab.nn.static_input import held_frame, hold
 
@@ -122,7 +122,7 @@ class Classifier(nn.Layer):
             output, before = self.network.stream(sequence, before)
             scores, read = self.readout.stream(output, read)
             return scores, (before, read)
-        with norms_without_padding(self.network, lengths, len(sequence)):
+        with without_padding(self.network, lengths, len(sequence)):
             if self.obstacle():
                 output = self.network(sequence)
             else:

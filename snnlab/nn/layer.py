@@ -1,9 +1,10 @@
 """The base class of layers that see time."""
 
+import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -90,6 +91,29 @@ class Layer(torch.nn.Module):
         if type(self).forward is Layer.forward:
             raise NotImplementedError(f"{type(self).__name__} must define forward() or stream().")
         return self(x), None
+
+
+@contextlib.contextmanager
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """In `eval()` mode. Afterwards each part is in the mode that it had."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+def map_state(function: Callable[[Any, str], Any], state: Any, path: str = "") -> Any:
+    """`state` with each value but None in its tuples, lists and dicts put through `function(value, path)`."""
+    if isinstance(state, dict):
+        return {key: map_state(function, own, f"{path}.{key}") for key, own in state.items()}
+    if isinstance(state, tuple | list):
+        fields = zip(getattr(state, "_fields", range(len(state))), state, strict=True)
+        mapped = [map_state(function, own, f"{path}.{key}") for key, own in fields]
+        return getattr(type(state), "_make", type(state))(mapped)
+    return None if state is None else function(state, path)
 
 
 def check_sequence(layer: torch.nn.Module, x: Tensor) -> None:

@@ -1,6 +1,7 @@
 """Batches of sequences whose lengths differ."""
 
 import contextlib
+import contextvars
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -9,6 +10,9 @@ import torch
 from torch import Tensor
 
 from snnlab.kernels.torch_internals import BatchNorm
+
+# How many steps of padding each sample has, while a network runs on a padded batch.
+_padding: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("padding", default=None)
 
 
 @dataclasses.dataclass
@@ -72,9 +76,16 @@ def batch_norms(network: torch.nn.Module) -> list[BatchNorm]:
     return [part for part in network.modules() if isinstance(part, BatchNorm)]
 
 
+def real_steps(sequence: Tensor) -> Tensor | None:
+    """For a hook on a layer: `within` for the padded batch that is being run, or None if it is not."""
+    if (padding := _padding.get()) is None:
+        return None
+    return within(len(sequence) - padding, sequence)  # a network may add steps of silence
+
+
 @contextlib.contextmanager
-def norms_without_padding(network: torch.nn.Module, lengths: Tensor, steps: int) -> Iterator[None]:
-    """Keep the padding out of the statistics of every batch norm in `network`."""
+def without_padding(network: torch.nn.Module, lengths: Tensor, steps: int) -> Iterator[None]:
+    """Keep the padding out of the statistics of every batch norm in `network`, and of `real_steps`."""
     shapes: list[tuple[Tensor, torch.Size]] = []
 
     def select(norm: torch.nn.Module, inputs: tuple[Tensor]) -> Tensor:
@@ -90,6 +101,7 @@ def norms_without_padding(network: torch.nn.Module, lengths: Tensor, steps: int)
         return output.new_zeros(shape).index_put((kept,), output)
 
     with contextlib.ExitStack() as hooks:
+        hooks.callback(_padding.reset, _padding.set(steps - lengths))
         for part in batch_norms(network):
             if part.training:
                 hooks.enter_context(part.register_forward_pre_hook(select))

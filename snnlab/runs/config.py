@@ -153,6 +153,8 @@ def run_name(experiment: str, data: Section) -> str:
     else:
         return experiment
     own = re.sub(r"[^\w.-]+", "_", own).strip("._-")[:60] or "data"
+    if experiment.startswith(f"{own}_"):
+        return experiment
     return own if default else f"{own}_{experiment}"
 
 

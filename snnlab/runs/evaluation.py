@@ -11,10 +11,10 @@ from snnlab import errors
 from snnlab.analysis import Activity, Cost
 from snnlab.analysis.activity import neuron_layers
 from snnlab.data import DataModule
-from snnlab.data.report import listed
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed
 from snnlab.files import as_text, csv_writer
 from snnlab.models import LocalModel
+from snnlab.nn.padded import unpadded
 from snnlab.runs import checkpoint, experiment, folder, inference, isolation, splits, trainers
 from snnlab.runs.checkpoint import Record
 from snnlab.runs.config import DATA_PATHS, RunConfig, Settings, flatten, suggestion
@@ -73,7 +73,11 @@ def _cost(task: Task, data: DataModule) -> dict[str, float]:
     samples, dtype = 0, next(task.model.parameters()).dtype
     with Cost(task.model) as cost:
         for inputs, _ in data.batches("test", _COSTED_SAMPLES):
-            samples += len(task(inputs.to(dtype)))
+            values, lengths = unpadded(inputs.to(dtype))
+            batches = [values]
+            if lengths is not None:  # padding would be charged for
+                batches = [x[None, :n] for x, n in zip(values, lengths.tolist(), strict=True)]
+            samples += sum(len(task(batch)) for batch in batches)
     return {f"cost/{key}": value for key, value in cost.per_sample(samples).items()}
 
 

@@ -1,9 +1,7 @@
 """A trained model, with all that it needs to answer."""
 
-import contextlib
 import copy
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,6 +10,7 @@ from torch import Tensor
 from snnlab.convert.nir_neurons import SNNTORCH_STEP
 from snnlab.data import DataModule, Samples
 from snnlab.errors import InputError, first_line
+from snnlab.nn.layer import evaluating
 from snnlab.nn.padded import repadded, unpadded
 from snnlab.runs import experiment, exporting, inference, isolation
 from snnlab.runs.checkpoint import Record
@@ -90,7 +89,7 @@ class Model(torch.nn.Module):
         listed = isinstance(source, list | tuple) and source and all(map(_is_path, source))
         task = self._placed_task()
         precision = inference.Precision(self._like.dtype, self._autocast)
-        with isolation.own_random_numbers(), _evaluating(task):
+        with isolation.own_random_numbers(), evaluating(task):
             parts = [
                 inference.predict(task, self._read(part).batches("test"), precision)
                 for part in (source if listed else [source])
@@ -147,14 +146,3 @@ class Model(torch.nn.Module):
 
 def _is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
-
-
-@contextlib.contextmanager
-def _evaluating(module: torch.nn.Module) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import re
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -11,9 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snnlab.errors import InputError
+from snnlab.errors import InputError, listed
 from snnlab.tables import cells
 from snnlab.tables.layout import plain_name
+
+log = logging.getLogger("snnlab.data")  # which a cross-validation silences after one fold
 
 T = TypeVar("T")
 UNSAVED = "=FORMULA()"  # stands for a workbook's formula that has no stored value
@@ -57,6 +60,13 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.columns[0])
 
+    def check(self) -> None:
+        """Refuse a table of samples that has none, and warn of what was guessed in reading it."""
+        if not len(self):
+            raise InputError(f"{self.path} has a header and no rows.")
+        for doubt in self.doubts:
+            log.warning("Warning: %s: %s", self.path.name, doubt)
+
     def fault(self, row: int, column: int, text: str, cure: str = "") -> Fault:
         return Fault(self.path, f"{self.place(row)}, column {self.names[column]!r}: {text}", cure)
 
@@ -85,8 +95,7 @@ class Sheet:
         raise InputError(f"{self.path} has no column {wanted!r}. {self.listing()}")
 
     def listing(self) -> str:
-        names = ", ".join(self.names[:12]) + ", ..." * (len(self.names) > 12)
-        return f"Give a number from 1 to {len(self.names)}, or one of: {names}."
+        return f"Give a number from 1 to {len(self.names)}, or one of: {listed(self.names, 12)}."
 
     @_keeps_last
     def texts(self, column: int) -> tuple[list[str], np.ndarray]:

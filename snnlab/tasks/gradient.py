@@ -207,7 +207,7 @@ class GradientTask(Task):
         inputs, labels = labelled(batch)
         if self.unrolling is not None:
             return self._next_window(self.unrolling, inputs, labels)
-        with self.penalty.counting(inputs) as counts:
+        with self.penalty.counting() as counts:
             scores, loss = self._scores_and_loss(inputs, labels)
         return self.penalty.add_to({"loss": loss} | self.target.progress(scores, labels), counts)
 

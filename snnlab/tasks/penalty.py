@@ -11,7 +11,7 @@ from torch import Tensor
 from snnlab import errors
 from snnlab.analysis.activity import neuron_layers
 from snnlab.errors import InputError
-from snnlab.nn.padded import Padded, within
+from snnlab.nn.padded import real_steps
 
 Counts = dict[str, tuple[Tensor, Any]]  # each layer's spikes by neuron, and the ms that they took
 
@@ -41,15 +41,14 @@ class ActivityPenalty:
                 raise InputError("This model has no neurons that fire. Remove the penalty.")
 
     @contextlib.contextmanager
-    def counting(self, inputs: Tensor | Padded) -> Iterator[Counts]:
-        """Counts the spikes in the block, which runs `inputs`, leaving out those of its padding."""
+    def counting(self) -> Iterator[Counts]:
+        """Counts the spikes in the block, leaving out those of any padding."""
         counts: Counts = {}
 
         def count(name: str, layer: Any, currents: Any, spikes: Tensor) -> None:
             # A negative spike costs as much. `abs` would pass no gradient to silent neurons.
             spikes, total = torch.where(spikes < 0, -spikes, spikes), spikes.shape[:2].numel()
-            if isinstance(inputs, Padded):
-                real = within(inputs.lengths + len(spikes) - inputs.shape[1], spikes)
+            if (real := real_steps(spikes)) is not None:
                 spikes, total = spikes * real, real.sum()  # type: ignore[assignment]
             wide = torch.promote_types(spikes.dtype, torch.float32)
             own = spikes.sum((0, 1), dtype=wide).flatten(), total * getattr(layer, "dt", 1.0)

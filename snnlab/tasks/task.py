@@ -13,8 +13,8 @@ from torchmetrics import MeanMetric
 from snnlab import nn
 from snnlab.analysis.layer_figures import activity_figures, weight_figures
 from snnlab.data import DataModule
+from snnlab.data.batches import Epochs
 from snnlab.data.lightning_internals import trainer_of
-from snnlab.data.module import Epochs
 from snnlab.errors import InputError
 from snnlab.nn.padded import unpadded
 from snnlab.targets import Classes, Target

@@ -13,7 +13,8 @@ from torch.utils.checkpoint import checkpoint
 from snnlab import errors, nn
 from snnlab.errors import InputError
 from snnlab.models.classifier import Classifier, Piece
-from snnlab.nn.padded import batch_norms, repadded
+from snnlab.nn.layer import map_state
+from snnlab.nn.padded import batch_norms
 from snnlab.targets.target import Loss, Target
 from snnlab.tasks.penalty import ActivityPenalty, Counts, added
 
@@ -21,11 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def _mapped(change: Callable[[Tensor], Tensor], state: Any) -> Any:
-    if isinstance(state, dict):
-        return {key: _mapped(change, value) for key, value in state.items()}
-    if isinstance(state, tuple | list):
-        return getattr(state, "_make", type(state))(_mapped(change, own) for own in state)
-    return change(state) if isinstance(state, Tensor) else state
+    return map_state(lambda own, _: change(own) if isinstance(own, Tensor) else own, state)
 
 
 class Unrolling:
@@ -79,9 +76,7 @@ class Unrolling:
 
         def run(piece: Piece, state: Any) -> tuple[Tensor, dict[str, Tensor], Counts, Any]:
             steps = len(piece.sequence)
-            with self.penalty.counting(
-                repadded(piece.sequence.transpose(0, 1), piece.lengths)
-            ) as counts:
+            with self.penalty.counting() as counts:
                 outputs, state = self.model.advance(piece, state)
             own = labels[:, piece.start : piece.start + steps] if target.per_step else labels
             results = {"loss": target.loss(criterion, outputs, own)} | target.progress(outputs, own)

@@ -20,6 +20,11 @@ def test_raster_marks_each_spike_at_its_time():
     assert marks.tolist() == [[0.5, 3], [2, 0]]
 
 
+def test_the_raster_of_one_neuron_has_a_whole_tick():
+    ticks = analysis.plot_raster(torch.ones(5, 1, 1)).get_yticks()
+    assert ticks[abs(ticks) <= 0.5].tolist() == [0]
+
+
 def test_confusion_has_a_column_for_no_answer():
     ax = analysis.plot_confusion([0, 0, 1, 1], [0, 1, 1, -1], ["$a", "b$_$"])
     ax.figure.canvas.draw()

@@ -1,4 +1,5 @@
 import pytest
+import snntorch
 import torch
 from torch import nn as tnn
 from torch.nn.utils import prune
@@ -78,3 +79,12 @@ def test_size_and_sparsity_of_a_compressed_recurrent_network():
     )  # weights, scales, biases
     assert (cost["connection_sparsity"], cost["activation_sparsity"]) == (0.5, 0.75)
     assert cost["accumulates"] == 5 * network[1].weight[:, 0].count_nonzero()
+
+
+@pytest.mark.filterwarnings("error:.*reference loop")
+def test_the_weights_within_a_neuron_of_snntorch_are_counted_without_a_warning():
+    network = nn.Sequential(snntorch.RLeaky(0.9, linear_features=4))
+    x = 3 * torch.rand(6, 2, 4)
+    counts = analysis.count_operations(network, x, samples=2)
+    assert counts["accumulates"] == 4 * network(x)[:-1].sum() / 2 > 0
+    assert network[0].fused

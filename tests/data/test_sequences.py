@@ -176,7 +176,7 @@ def test_steps_without_a_target_are_blank_however_they_are_marked():
         (np.where(gap, -1, STEPS), {}),
         (np.where(gap, 9, STEPS), {"unlabelled": 9}),
         (np.eye(2)[STEPS] * ~gap[:, None], {}),
-        (np.where(gap, "", STEPS.astype(str)), {}),
+        *((np.where(gap, mark, STEPS.astype(str)), {}) for mark in ("", "NULL", "<NA>", "#N/A")),
     ]:
         np.savez("e.npz", x=X, y=y)
         assert_same(opened("e.npz", **options), clean)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from snnlab import models, nn
+from snnlab import analysis, models, nn
 from snnlab.errors import InputError
 
 
@@ -42,6 +42,19 @@ def test_a_padded_batch_equals_its_samples_one_by_one(readout):
     assert together.std() > 0
     torch.testing.assert_close(together, alone)
     torch.testing.assert_close(gradients(model, together), gradients(model, alone))
+
+
+@pytest.mark.parametrize("piece_steps", [5, 2048])
+def test_padding_stays_out_of_the_firing_rates(piece_steps):
+    model, x = network(nn.Count()).eval(), batch()
+    model.piece_steps = piece_steps
+    with torch.no_grad(), analysis.Activity(model) as together:
+        model(x)
+    with analysis.Activity(model) as alone:
+        for n, length in enumerate(LENGTHS):
+            model(x.values[n, None, :length])
+    assert together.layers()["neurons1"].rate > 0
+    assert together.layers() == alone.layers()
 
 
 def test_padding_stays_out_of_batch_norm_and_of_a_silent_tail():

@@ -72,6 +72,15 @@ def test_a_target_is_learned_evaluated_and_predicted(kind, capsys):
             np.testing.assert_allclose(np.array(written, float).squeeze(), answers, rtol=1e-5)
 
 
+def test_rates_and_costs_do_not_depend_on_how_far_a_batch_pads():
+    train("class")
+    with mock.patch.object(GradientTask, "figures", return_value={}):
+        padded, single = (snnlab.evaluate("run", f"data.batch_size={n}").metrics for n in (64, 1))
+    for key in ("cost/spikes", "cost/multiply_accumulates", "test/rate_hz/neurons1"):
+        assert padded[key] == pytest.approx(single[key], rel=1e-3)
+        assert padded[key] > 0
+
+
 def test_new_recordings_need_no_targets_and_may_be_longer():
     model = train("step classes").model
     long = np.tile(X[:2], (1, 3, 1))

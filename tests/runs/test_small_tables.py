@@ -62,6 +62,7 @@ def test_a_run_s_name_its_interval_and_its_predictions(capsys):
         (("data=iris",), "iris"),
         (("experiment=mnist_mlp",), "mnist_mlp"),
         (("experiment=sda", "data=table", "data.path=~/a/b.csv"), "b_sda"),
+        (("experiment=mnist_mlp", "data=image_folder", "data.path=mnist"), "mnist_mlp"),
     ],
 )
 def test_names(words, name):

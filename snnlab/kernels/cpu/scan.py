@@ -23,7 +23,7 @@ from snnlab.kernels.cpu.native import processor
 from snnlab.kernels.cpu.operands import Operand, Operands, rounded_up
 from snnlab.kernels.cpu.simd import LANES
 from snnlab.kernels.cpu.threads import share, thread_count, threaded
-from snnlab.kernels.fusion.expression import Kernel, Value, literal, read, where
+from snnlab.kernels.fusion.expression import Kernel, Value, read, where
 from snnlab.kernels.fusion.program import Job, Program, Shape, Unfusable
 
 _PER_THREAD = 1 << 14  # neuron steps that pay for waking a thread
@@ -132,33 +132,27 @@ def _backward_plan(job: Job) -> _Plan:
     scratch, writes, end = {}, {}, {}
     if job.tap is not None:
         scratch["tile"] = program.output.dtype
-    for i, (value, grad) in enumerate(zip(program.next_state, program.grad_state, strict=True)):
-        if value.dtype.is_floating_point:
-            name = f"grad_state{i}"
-            scratch[name], start[name] = (
-                value.dtype,
-                job.given(f"grad_end{i}", value.dtype),
-            )
-            writes[name] = literal(0, value.dtype) if grad is None else _flushed(grad)
-            if f"grad_start{i}" in arrays:
-                end[f"grad_start{i}"] = read(name, value.dtype)
-    for i, grad in enumerate(program.grad_inputs):
-        if (name := f"grad_input{i}") in arrays and grad is not None:
-            writes[name] = grad.to(arrays[name].dtype)
-            if job.held(name):
-                start[name], writes[name] = grad.like(0), read(name, grad.dtype) + grad
+    for i, last, earlier in job.state_gradients():
+        name = f"grad_state{i}"
+        scratch[name], start[name], writes[name] = last.dtype, last, _flushed(earlier)
+        if f"grad_start{i}" in arrays:
+            end[f"grad_start{i}"] = read(name, last.dtype)
+    for name, grad in job.input_gradients().items():
+        writes[name] = grad.to(arrays[name].dtype)
+        if job.held(name):
+            start[name], writes[name] = grad.like(0), read(name, grad.dtype) + grad
     for i, (grad, _) in enumerate(program.sums):
         writes[f"sum{i}"] = read(f"sum{i}", program.sum_dtype) + grad
 
     products = []
-    if program.recurrence is not None and (grad := program.grad_feedback) is not None:
+    if program.recurrence is not None and (fed := program.grad_feedback) is not None:
         source = f"state{program.recurrence.source}"
-        scratch["returning"], writes["returning"] = grad.dtype, _flushed(grad)
+        scratch["returning"], writes["returning"] = fed.dtype, _flushed(fed)
         if program.recurrence.passes_gradient:
-            address = recurrence.product(grad.dtype, True)
+            address = recurrence.product(fed.dtype, True)
             products.append(_product(address, "returning", "incoming", f"grad_{source}"))
         if "grad_weight" in arrays:
-            address = recurrence.outer_product(grad.dtype)
+            address = recurrence.outer_product(fed.dtype)
             products.append(_product(address, source, "grad_outgoing", "returning"))
     # Without feedback to work out, nothing of the last step's simulation is needed.
     again = "forward" if program.recurrence else "all but last"

@@ -9,7 +9,7 @@ import functools
 import operator
 from collections.abc import Callable
 
-from snnlab.kernels.fusion.expression import Value, literal, read
+from snnlab.kernels.fusion.expression import Value, read
 from snnlab.kernels.fusion.program import Job
 
 _MOST_STEPS = 8
@@ -60,21 +60,19 @@ def forward(job: Job, name: str, output: Value) -> dict[str, Value]:
 
 def backward(job: Job) -> dict[str, Value]:
     program, (steps, _) = job.program, _simulation(job)
-    dtypes = [value.dtype for value in program.next_state]
-    grads = [job.given(f"grad_end{i}", dtype) for i, dtype in enumerate(dtypes)]
-    for placed, variables in reversed(steps):
-        variables |= {f"grad_state{i}": grad for i, grad in enumerate(grads)}
-        pairs = zip(program.grad_state, dtypes, strict=True)
-        grads = [literal(0, dtype) if grad is None else placed(grad) for grad, dtype in pairs]
+    variables = list(job.state_gradients())
+    grads = {i: last for i, last, _ in variables}
+    for placed, known in reversed(steps):
+        known |= {f"grad_state{i}": grad for i, grad in grads.items()}
+        grads = {i: placed(earlier) for i, _, earlier in variables}
 
     def total(grad: Value) -> Value:
         return functools.reduce(operator.add, [placed(grad) for placed, _ in reversed(steps)])
 
-    writes = {f"grad_start{i}": g for i, g in enumerate(grads) if f"grad_start{i}" in job.arrays}
-    for i, grad in enumerate(program.grad_inputs):
-        if (name := f"grad_input{i}") in job.arrays and grad is not None:
-            parts = [total(grad)] if job.held(name) else [placed(grad) for placed, _ in steps]
-            writes |= {f"{name}@{t}": v.to(job.arrays[name].dtype) for t, v in enumerate(parts)}
+    writes = {f"grad_start{i}": g for i, g in grads.items() if f"grad_start{i}" in job.arrays}
+    for name, grad in job.input_gradients().items():
+        parts = [total(grad)] if job.held(name) else [placed(grad) for placed, _ in steps]
+        writes |= {f"{name}@{t}": v.to(job.arrays[name].dtype) for t, v in enumerate(parts)}
     for i, (grad, _) in enumerate(program.sums):
         writes[f"sum{i}"] = read(f"sum{i}", program.sum_dtype) + total(grad)
     return writes

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from snnlab.kernels.fusion.expression import Kernel, Value, literal, read
+from snnlab.kernels.fusion.expression import Kernel, Value, read
 from snnlab.kernels.fusion.program import Job
 
 SIZES = ("steps", "neurons", "period", "size", "first", "wave")
@@ -89,7 +89,7 @@ class Source:
         states = {f"state{i}": value for i, value in enumerate(self.program.next_state)}
         self._simulate(states, backward)
         if backward:
-            self._reverse(states)
+            self._reverse()
         else:
             self._keep({f"end{i}": f"state{i}" for i in range(len(states))})
         arguments = ", ".join([*self.arrays, "numbers", *SIZES])
@@ -174,23 +174,20 @@ class Source:
             ]
         self._evaluate(states | ({} if remember else {"output": program.output}), "    ")
 
-    def _reverse(self, states: dict[str, Value]) -> None:
+    def _reverse(self) -> None:
         program, job, lines = self.program, self.job, self._lines
         start: dict[str, Value] = {}
         writes: dict[str, Any] = {}
         ends = {}
-        for i, (value, grad) in enumerate(zip(states.values(), program.grad_state, strict=True)):
-            if value.dtype.is_floating_point:
-                name = ends[f"grad_start{i}"] = f"grad_state{i}"
-                start[name] = self.job.given(f"grad_end{i}", value.dtype)
-                writes[name] = literal(0, value.dtype) if grad is None else grad
+        for i, last, earlier in job.state_gradients():
+            name = ends[f"grad_start{i}"] = f"grad_state{i}"
+            start[name], writes[name] = last, earlier
         totals = {f"sum{i}": grad.to(program.sum_dtype) for i, (grad, _) in enumerate(program.sums)}
-        for i, grad in enumerate(program.grad_inputs):
-            if (name := f"grad_input{i}") in job.arrays and grad is not None:
-                (totals if job.held(name) else writes)[name] = grad.to(job.arrays[name].dtype)
-        for name, grad in totals.items():
+        for name, own in job.input_gradients().items():
+            (totals if job.held(name) else writes)[name] = own.to(job.arrays[name].dtype)
+        for name, own in totals.items():
             total = ends[name] = f"total_{name}"
-            start[total], writes[total] = grad.like(0), read(total, grad.dtype) + grad
+            start[total], writes[total] = own.like(0), read(total, own.dtype) + own
         recurrence, grad = program.recurrence, program.grad_feedback
         if recurrence is not None and grad is not None:
             writes["returning"] = grad

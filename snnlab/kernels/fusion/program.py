@@ -14,7 +14,7 @@ Within a step, state0, ..., grad_state0, ... and feedback are the back end's own
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -166,6 +166,19 @@ class Job(NamedTuple):
         """That array as an expression, or zero if there is none."""
         array = self.arrays.get(name)
         return literal(0, dtype) if array is None else read(name, dtype, array.dim() == 0)
+
+    def state_gradients(self) -> Iterator[tuple[int, Value, Value]]:
+        """Each variable that has one: its number, its gradient at the end, and one step earlier."""
+        pairs = zip(self.program.next_state, self.program.grad_state, strict=True)
+        for i, (value, grad) in enumerate(pairs):
+            if value.dtype.is_floating_point:
+                earlier = literal(0, value.dtype) if grad is None else grad
+                yield i, self.given(f"grad_end{i}", value.dtype), earlier
+
+    def input_gradients(self) -> dict[str, Value]:
+        """One step's gradient for each input that wants one, by the name of its array."""
+        grads = {f"grad_input{i}": grad for i, grad in enumerate(self.program.grad_inputs)}
+        return {name: g for name, g in grads.items() if name in self.arrays and g is not None}
 
     def variant(self) -> tuple[Any, ...]:
         """Equal for jobs of a program that can share their code."""

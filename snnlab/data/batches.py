@@ -1,0 +1,83 @@
+"""The batches of a data module, and their order in training."""
+
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from snnlab.data import lightning_internals
+
+if TYPE_CHECKING:
+    from snnlab.data.module import DataModule
+
+
+def loader(
+    data: "DataModule",
+    split: str,
+    batches: list[Tensor],
+    seeds: list[tuple[int, ...]] | None = None,
+) -> DataLoader:
+    """With `seeds`, one for each batch, the batches are augmented."""
+    on_gpu = data.trainer is not None and data.trainer.strategy.root_device.type == "cuda"
+    # With a generator of its own, a loader leaves the run's random numbers alone.
+    return DataLoader(
+        _Rows(data, split),
+        batch_size=None,
+        sampler=list(itertools.zip_longest(batches, seeds or [])),
+        num_workers=data.num_workers,
+        pin_memory=on_gpu,
+        generator=torch.Generator(),
+    )
+
+
+class _Rows(Dataset):
+    """Indexed by a whole batch of rows, which is far faster than collating single samples."""
+
+    def __init__(self, data: "DataModule", split: str) -> None:
+        self.data, self.samples = data, data.splits[split]
+
+    def __getitem__(self, batch: tuple[Tensor, tuple[int, ...] | None]) -> tuple[Tensor, Tensor]:
+        rows, seed = batch
+        inputs = self.data.preprocess(self.samples.inputs.index_select(0, rows))
+        if seed is not None and self.data.augment is not None:
+            inputs = self.data.augment(inputs, np.random.default_rng(seed))
+        return inputs, self.samples.labels[rows]
+
+
+class Epochs:
+    """Shuffled, augmented batches that depend only on the seed and the trainer's position.
+
+    So a run that resumes within an epoch sees exactly the batches that it had still to see.
+    """
+
+    def __init__(self, data: "DataModule") -> None:
+        self.data, self.passes = data, 0
+
+    @property
+    def processes(self) -> int:
+        return 1 if self.data.trainer is None else self.data.trainer.world_size
+
+    def __len__(self) -> int:
+        size, batch = self.data.size("train"), self.data.batch_size * self.processes
+        # A last batch of one would fail in batch norm, so it joins the one before.
+        short = 0 < size % batch < self.processes * min(2, self.data.batch_size)
+        return max(1, -(-size // batch) - short)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        data, epoch, done, rank = self.data, self.passes, 0, 0
+        if data.trainer is not None and data.trainer.training:
+            epoch, rank = data.trainer.current_epoch, data.trainer.global_rank
+            done = lightning_internals.next_batch(data.trainer)
+        self.passes += 1
+        rows = data.splits["train"].indices
+        rows = rows[np.random.default_rng((data.order_seed, epoch)).permutation(len(rows))]
+        shared = rows.tensor_split(
+            [data.batch_size * self.processes * n for n in range(1, len(self))]
+        )
+        batches = [batch[rank :: self.processes] for batch in shared]
+        seeds: list[tuple[int, ...]] = [(data.order_seed, epoch, n, rank) for n in range(len(self))]
+        yield from loader(data, "train", batches[done:], seeds[done:])
