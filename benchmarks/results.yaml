@@ -103,6 +103,11 @@ reproductions:
     published: 99.3
     source: Lee and others, 2018
     about: MNIST, by STDP and then by spike backpropagation. Ours has 16 steps, 5 epochs and augmentation
+  stdp_pretrain_sgd:
+    run: experiment=stdp_pretrain_sgd
+    published: 99.3
+    source: Lee and others, 2018
+    about: The same with the mask of the first author's later code, and with momentum
   stdp_hierarchy:
     run: experiment=stdp_hierarchy
     seeds: 3
@@ -219,16 +224,22 @@ ablations:
     seeds: 3
     of: stdp_hierarchy_c2
     about: Only the half scale
-  ecg_adlif_short:
-    run: experiment=ecg_adlif trainer.max_epochs=20
+  ecg_adlif_narrow:
+    run: experiment=ecg_adlif_narrow
+    seeds: 3
     of: ecg_adlif
-    about: 20 epochs
+    about: The paper's 36 neurons in a layer, for 150 epochs
+  ecg_adlif_short:
+    run: experiment=ecg_adlif trainer.max_epochs=40
+    of: ecg_adlif
+    about: 40 epochs
   ecg_brf_short:
     run: experiment=ecg_brf trainer.max_epochs=20
+    seeds: 3
     of: ecg_brf
     about: 20 epochs
   ecg_no_adaptation:
-    run: experiment=ecg_adlif trainer.max_epochs=20 model.neuron.a=0 model.neuron.b=0
+    run: experiment=ecg_adlif trainer.max_epochs=40 model.neuron.a=0 model.neuron.b=0
     of: ecg_adlif_short
     about: No adaptation
   ecg_gru:
@@ -237,17 +248,21 @@ ablations:
     about: A GRU, which does not spike
   ecg_no_resonance:
     run: experiment=ecg_brf trainer.max_epochs=20 model.neuron.omega=0
+    seeds: 3
     of: ecg_brf_short
     about: No resonance
   ecg_rate_1:
     run: experiment=ecg_brf trainer.max_epochs=20 task.rate_penalty=1
+    seeds: 3
     of: ecg_brf_short
     about: A penalty on spikes
   ecg_rate_5:
     run: experiment=ecg_brf trainer.max_epochs=20 task.rate_penalty=5
+    seeds: 3
     of: ecg_brf_short
     about: A stronger penalty on spikes
   ecg_target_rate:
     run: experiment=ecg_brf trainer.max_epochs=20 task.target_rate=20 task.target_penalty=100
+    seeds: 3
     of: ecg_brf_short
     about: A penalty that draws each rate to 20 Hz

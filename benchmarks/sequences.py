@@ -134,10 +134,10 @@ def memory_of(width, steps, options):
 
 
 def memory():
-    cases = [(width, 10_000, own) for width in (128, 384) for own in ({}, {"recompute": 400})]
+    cases = [(width, 10_000, own) for width in (128, 256, 384) for own in ({}, {"recompute": 400})]
     cases += [(128, steps, {"window": 250}) for steps in (1000, 100_000)]
     results = [isolated(memory_of, *case) for case in cases]
-    for plain, again in (results[:2], results[2:4]):
+    for plain, again in (results[n : n + 2] for n in (0, 2, 4)):
         difference = np.linalg.norm(plain[2] - again[2]) / np.linalg.norm(plain[2])
         print(f"The gradients differ by {difference:.0e} of their norm.")
     rows = [

@@ -2,9 +2,10 @@
 # What cifar10_resnet shares with its twin of ReLUs.
 defaults:
   - override /data: cifar10
+  - override /task/optimizer: muon
 
 data:
-  batch_size: 64
+  batch_size: 128
   validation: 0.04
   augment:  # repeated here, so that data=image_folder gets it too
     shift: 4
@@ -16,7 +17,6 @@ model:
   stem_stride: 2
 task:
   optimizer:
-    lr: 0.004
-    weight_decay: 0.05
+    weight_decay: 0.2
 trainer:
-  max_epochs: 25
+  max_epochs: 40

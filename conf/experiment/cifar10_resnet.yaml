@@ -6,7 +6,8 @@ defaults:
   - override /model: resnet
 
 model:
-  steps: 4
+  steps: 2  # nearly as good as 4 for each epoch, and so better for each minute
   neuron:
     tau: 2.0
+    threshold: 0.5
     reset: zero

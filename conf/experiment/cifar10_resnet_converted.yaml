@@ -10,4 +10,4 @@ defaults:
 stages:
   convert:
     task:
-      steps: 4
+      steps: 2

@@ -8,12 +8,12 @@ defaults:
 data:
   batch_size: 32
 model:
-  hidden: [35]
+  hidden: [63]
 task:
   loss:
     label_smoothing: 0.0
   optimizer:
     lr: 0.02
 trainer:
-  max_epochs: 20
+  max_epochs: 40
   gradient_clip_val: 1.5

@@ -7,8 +7,7 @@ data:
 model:
   neuron:
     omega: [1.0, 85.0]
-task:
-  optimizer:
-    lr: 0.05
+  integrator:
+    tau: 20.0
 trainer:
-  max_epochs: 4
+  max_epochs: 7

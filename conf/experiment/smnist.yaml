@@ -11,7 +11,7 @@ data:
   batch_size: 32
   validation: 0.03
 model:
-  hidden: [128]
+  hidden: [256]
   init: uniform
   input_gain: 30.0
   neuron:
@@ -20,7 +20,7 @@ model:
     tau: 100.0
 task:
   optimizer:
-    lr: 0.1
+    lr: 0.05
 trainer:
-  max_epochs: 5
+  max_epochs: 4
   gradient_clip_val: 1.0

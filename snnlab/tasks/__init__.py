@@ -4,6 +4,7 @@ from snnlab.analysis.bars import BarStudy
 from snnlab.tasks.conversion import ConversionTask
 from snnlab.tasks.gradient import GradientTask, linear_decay, warmup_cosine
 from snnlab.tasks.local import LocalTask, ReadoutTask, TeacherTask
+from snnlab.tasks.muon import Muon
 from snnlab.tasks.pretrain import PretrainTask
 from snnlab.tasks.spike_backprop import SpikeBackpropTask
 from snnlab.tasks.task import Task
@@ -13,6 +14,7 @@ __all__ = [
     "ConversionTask",
     "GradientTask",
     "LocalTask",
+    "Muon",
     "PretrainTask",
     "ReadoutTask",
     "SpikeBackpropTask",

@@ -32,6 +32,7 @@ class Progress(Callback):
         self.latest: dict[str, float] = {}
         self.totals: dict[str, float] = {}
         self._steps: list[dict[str, Any]] = []
+        self._epoch: list[tuple[int, dict[str, float]]] = []  # each report's steps and means
         self._clock: float | None = None
         self._warm = False
         self._validation: dict[str, float] = {}
@@ -51,7 +52,7 @@ class Progress(Callback):
         self._first_speed, self.totals = state_dict["first"], state_dict["totals"]
 
     def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
-        self._clock = None
+        self._clock, self._epoch = None, []
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
         self._clock = None
@@ -93,6 +94,7 @@ class Progress(Callback):
             self.latest = dict(zip(self.latest, means.tolist(), strict=True))
         if not math.isfinite(loss := self.latest.get("loss", 0.0)):
             raise Diverged(f"The loss turned {'NaN' if math.isnan(loss) else 'infinite'}")
+        self._epoch.append((len(steps), self.latest))
         scalars = {f"train/{key}": value for key, value in self.latest.items()}
         if self.seconds > self._reported[1]:
             speed = (self.samples - self._reported[0]) / (self.seconds - self._reported[1])
@@ -107,7 +109,12 @@ class Progress(Callback):
         if self._steps:
             self._report(trainer)
         validated = {k: v for k, v in self._validation.items() if k in ("val/loss", task.monitored)}
-        numbers, self._validation = [*list(self.latest.items())[:2], *validated.items()], {}
+        steps = sum(count for count, _ in self._epoch)
+        means = {
+            key: sum(count * own[key] for count, own in self._epoch) / steps
+            for key in (list(self.latest)[:2] if steps else ())
+        }
+        numbers, self._validation = (means | validated).items(), {}
         if trainer.is_global_zero:
             text = "  ".join(f"{key} {value:.4f}" for key, value in numbers)
             log.info("Epoch %d/%s  %s", trainer.current_epoch + 1, trainer.max_epochs, text)
