@@ -1,6 +1,7 @@
 """The terminal, TensorBoard and the standard figures."""
 
 import re
+from unittest import mock
 
 import pytest
 import torch
@@ -24,6 +25,16 @@ def test_help_lists_each_experiment_once_in_its_group_within_the_terminal(capsys
     assert "digits" in groups["surrogate gradients"]
     assert "data=table" in text
     assert max(map(len, text.splitlines())) <= 100
+
+
+def test_an_epochs_line_has_the_mean_of_all_its_batches(capsys):
+    losses = []
+    for every in (1, 4, 1000):
+        settings = f"trainer.max_epochs=1 trainer.log_every_n_steps={every} output_dir={every}"
+        with mock.patch("snnlab.tasks.monitor.Monitor._draw"):
+            cli.train(settings.split())
+        losses += re.findall(r"Epoch 1/1  loss (\S+)", capsys.readouterr().out)
+    assert list(map(float, losses)) == pytest.approx([float(losses[2])] * 3, abs=2e-4)
 
 
 def test_a_run_in_a_terminal_and_its_answers(tmp_path, capsys, monkeypatch):
