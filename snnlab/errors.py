@@ -1,7 +1,8 @@
 """The error for a user's mistake, the checks that raise it, and words for its messages."""
 
+import difflib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,11 @@ def shown(name: str) -> str:
 
 def listed(names: Sequence[str], most: int = 30) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+def suggestion(word: str, options: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(options), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
 
 
 def number(

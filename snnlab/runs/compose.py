@@ -17,9 +17,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from snnlab import errors
-from snnlab.errors import InputError, first_line
+from snnlab.errors import InputError, first_line, suggestion
 from snnlab.runs import overrides
-from snnlab.runs.config import RunConfig, suggestion
+from snnlab.runs.config import RunConfig
 from snnlab.runs.folder import CONF
 
 

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import difflib
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from snnlab import errors
-from snnlab.errors import InputError
+from snnlab.errors import InputError, suggestion
 
 Section = Mapping[str, Any]
 """A part of the config. Its keys are the arguments of the class that it names."""
@@ -164,8 +163,3 @@ def flatten(section: Section, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def suggestion(word: str, options: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(options), n=1)
-    return f" Did you mean {close[0]}?" if close else ""

@@ -11,13 +11,13 @@ from snnlab import errors
 from snnlab.analysis import Activity, Cost
 from snnlab.analysis.activity import neuron_layers
 from snnlab.data import DataModule
-from snnlab.errors import InputError, listed
+from snnlab.errors import InputError, listed, suggestion
 from snnlab.files import as_text, csv_writer
 from snnlab.models import LocalModel
 from snnlab.nn.padded import unpadded
 from snnlab.runs import checkpoint, experiment, folder, inference, isolation, splits, trainers
 from snnlab.runs.checkpoint import Record
-from snnlab.runs.config import DATA_PATHS, RunConfig, Settings, flatten, suggestion
+from snnlab.runs.config import DATA_PATHS, RunConfig, Settings, flatten
 from snnlab.runs.inference import Precision, Predictions
 from snnlab.runs.out_of_memory import explaining_memory
 from snnlab.targets import Target

@@ -13,10 +13,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import EarlyStopping
 
 from snnlab import errors
-from snnlab.errors import InputError, first_line
+from snnlab.errors import InputError, first_line, suggestion
 from snnlab.runs import processes
 from snnlab.runs.checkpoint import AtomicIO
-from snnlab.runs.config import Section, suggestion
+from snnlab.runs.config import Section
 from snnlab.runs.experiment import build
 from snnlab.runs.progress_bar import ProgressBar
 

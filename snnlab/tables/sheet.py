@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snnlab.errors import InputError, listed
+from snnlab.errors import InputError, listed, suggestion
 from snnlab.tables import cells
 from snnlab.tables.layout import plain_name
 
@@ -92,7 +92,8 @@ class Sheet:
             return column
         if re.fullmatch(r"-?\d+", name) and 0 < abs(int(name)) <= len(self.names):
             return (int(name) - (int(name) > 0)) % len(self.names)
-        raise InputError(f"{self.path} has no column {wanted!r}. {self.listing()}")
+        near = suggestion(name, self.names)
+        raise InputError(f"{self.path} has no column {wanted!r}.{near} {self.listing()}")
 
     def listing(self) -> str:
         return f"Give a number from 1 to {len(self.names)}, or one of: {listed(self.names, 12)}."
