@@ -72,6 +72,7 @@ ALSO = {
     "reaction/right_mean_ms": "right answers in {:.0f} ms",
     "reaction/wrong_mean_ms": "errors in {:.0f} ms",
 }
+RATES = {"test/rate_hz/neurons1": "{:.0f} Hz", "test/dead_fraction/neurons1": "{:.0%} silent"}
 
 
 def folders(name: str, outputs: Path) -> list[Path]:
@@ -102,7 +103,7 @@ def finished(name: str, outputs: Path) -> list[dict]:
     return [json.loads(file.read_text()) for file in files if file.exists()]
 
 
-def measured(runs: list[dict]) -> list[str]:
+def measured(runs: list[dict], also: dict[str, str]) -> list[str]:
     """The cells that come from run folders: Measured, Time and Also."""
     scores = [100 * metrics["test/accuracy"] for metrics in runs]
     spread = f" ± {statistics.stdev(scores):.2f} ({len(scores)})" if len(scores) > 1 else ""
@@ -116,7 +117,7 @@ def measured(runs: list[dict]) -> list[str]:
     return [
         f"{statistics.mean(scores):.2f}{spread}",
         time + (f", {threads:.0f} threads" if threads > 1 else ""),
-        "; ".join(text.format(means[key]) for key, text in ALSO.items() if key in means),
+        "; ".join(text.format(means[key]) for key, text in also.items() if key in means),
     ]
 
 
@@ -137,7 +138,7 @@ def page_from(outputs: Path, old_page: str) -> str:
     old = (line.split("|")[1:-1] for line in old_page.splitlines() if line.startswith("| `"))
     kept = {cells[0].strip(" `"): [cells[n].strip() for n in (2, -2, -1)] for cells in old}
     figures = {
-        name: measured(runs)
+        name: measured(runs, RATES if entry.get("rates") else ALSO)
         if (runs := finished(name, outputs))
         else kept.get(entry["run"], [NOT_RUN, "", ""])
         for name, entry in PLAN.items()

@@ -1,6 +1,7 @@
 # What results.py runs, by the table in which it stands. A row has the overrides to `run`, its number
 # of `seeds`, and what it is `about`, which for a reproduction says how ours differs from the paper.
 # `published` is the figure of the paper in `source`, in per cent. An ablation is `of` another row.
+# With `rates`, a row also gives the first layer's mean rate and its share of silent neurons.
 
 recipes:
   digits:
@@ -236,6 +237,7 @@ ablations:
   ecg_brf_short:
     run: experiment=ecg_brf trainer.max_epochs=20
     seeds: 3
+    rates: true
     of: ecg_brf
     about: 20 epochs
   ecg_no_adaptation:
@@ -245,24 +247,28 @@ ablations:
   ecg_gru:
     run: experiment=ecg_gru
     of: ecg_adlif_short
-    about: A GRU, which does not spike
+    about: A GRU of as many parameters, which does not spike
   ecg_no_resonance:
     run: experiment=ecg_brf trainer.max_epochs=20 model.neuron.omega=0
     seeds: 3
+    rates: true
     of: ecg_brf_short
     about: No resonance
   ecg_rate_1:
     run: experiment=ecg_brf trainer.max_epochs=20 task.rate_penalty=1
     seeds: 3
+    rates: true
     of: ecg_brf_short
     about: A penalty on spikes
   ecg_rate_5:
     run: experiment=ecg_brf trainer.max_epochs=20 task.rate_penalty=5
     seeds: 3
+    rates: true
     of: ecg_brf_short
     about: A stronger penalty on spikes
   ecg_target_rate:
     run: experiment=ecg_brf trainer.max_epochs=20 task.target_rate=20 task.target_penalty=100
     seeds: 3
+    rates: true
     of: ecg_brf_short
     about: A penalty that draws each rate to 20 Hz

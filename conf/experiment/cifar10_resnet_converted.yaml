@@ -10,4 +10,4 @@ defaults:
 stages:
   convert:
     task:
-      steps: 2
+      steps: 4

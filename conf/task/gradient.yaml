@@ -17,3 +17,4 @@ target_penalty: 0.0  # on each neuron's squared distance from target_rate
 target_rate: null  # Hz
 window: null  # cut the gradient, and learn, after every so many steps
 recompute: null  # keep only the state of every so many steps for the backward pass
+steps: null  # in place of model.steps, so that stages can differ in it

@@ -14,6 +14,7 @@ from snnlab import convert, errors, nn
 from snnlab.data.lightning_internals import trainer_of
 from snnlab.errors import InputError
 from snnlab.models.builder import supply
+from snnlab.nn.encoders import Encoder
 from snnlab.nn.protocols import ReadsSpikes
 from snnlab.targets import Classes, Target
 from snnlab.tasks.penalty import ActivityPenalty
@@ -88,6 +89,8 @@ class GradientTask(Task):
         target_rate: The rate in Hz that `target_penalty` draws each neuron to.
         window: Cut the gradient and take an optimizer step after every so many time steps.
         recompute: Keep only the state of every so many time steps for the backward pass.
+        steps: Show a still sample for so many steps from now on. A stage with few steps can so
+            prepare one with more, at less cost.
     """
 
     any_target = True
@@ -111,10 +114,15 @@ class GradientTask(Task):
         target_rate: float | None = None,
         window: int | None = None,
         recompute: int | None = None,
+        steps: int | None = None,
     ) -> None:
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise InputError("This model has nothing to learn by gradient. Use task=local.")
         super().__init__(model)
+        if steps is not None:
+            if not isinstance(encoder := getattr(model, "encoder", None), Encoder):
+                raise InputError("steps is for a model that encodes still samples. Remove it.")
+            encoder.steps = errors.whole("steps", steps)
         self.weights, self.prune = weights, prune
         if prune is not None:
             convert.prune(model, errors.number("prune", prune, least=0, below=1))

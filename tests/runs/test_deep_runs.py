@@ -7,7 +7,8 @@ import torch
 from PIL import Image
 
 import snnlab
-from snnlab import data
+from snnlab import data, models
+from snnlab.errors import InputError
 from snnlab.runs.saving import Saver
 from snnlab.tasks import GradientTask
 
@@ -34,9 +35,22 @@ def test_each_cifar_recipe_takes_steps_at_its_full_size(photos, name, millions, 
     monkeypatch.setattr(GradientTask, "on_before_optimizer_step", note)
     words = [f"experiment=cifar10_{name}", *photos, "data.batch_size=2", "data.validation=0"]
     run = snnlab.train(*words, "trainer.max_epochs=1", "trainer.max_steps=2", quiet=True)
-    assert sizes == pytest.approx([millions] * 2, abs=0.01)
+    assert sizes == pytest.approx([millions] * (4 if name == "resnet" else 2), abs=0.01)
     assert all(0 < norm < torch.inf for norm in gradients)
     assert "test/accuracy" in run.metrics
+
+
+def test_stages_differ_in_their_steps_and_the_checkpoint_keeps_the_last(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        GradientTask, "on_before_backward", lambda task, _: seen.append(task.model.encoder.steps)
+    )
+    stages = "+stages.short.task.steps=2", "+stages.full.task.steps=5"
+    run = snnlab.train(*stages, "trainer.max_epochs=1", "trainer.max_steps=1", quiet=True)
+    assert seen == [2, 5]
+    assert snnlab.load(run.folder).network.encoder.steps == 5
+    with pytest.raises(InputError, match="still samples"):
+        GradientTask(models.recurrent_net([9, 2], 2), steps=3)
 
 
 def on_a_gpu():
