@@ -147,7 +147,8 @@ class GradientTask(Task):
         self.penalty = ActivityPenalty(model, rate_penalty, target_penalty, target_rate)
         self.unrolling = None
         self._windows: Iterator[tuple[dict[str, Tensor], bool]] | None = None  # of this batch
-        self._earlier: list[dict[str, Tensor]] = []  # what they have given
+        self._totals: dict[str, Tensor] = {}  # of what they have given
+        self._done = 0  # how many of them
         if window is not None or recompute is not None:
             self._refuse_sequence_loss("task.window or task.recompute")
             self.unrolling = Unrolling(model, self.penalty, window, recompute)
@@ -174,7 +175,7 @@ class GradientTask(Task):
                 "task.window learns after each window, so it cannot wait for further batches. "
                 "Set trainer.accumulate_grad_batches=1."
             )
-        self._windows, self._earlier = None, []
+        self._windows = None
 
     def _refuse_sequence_loss(self, what: str) -> None:
         if self.loss_takes_sequence:
@@ -223,18 +224,20 @@ class GradientTask(Task):
         """The gradient is this window's, and the values are the means over the batch so far."""
         if self._windows is None:
             self._windows = unrolling.windows(inputs, labels, self.target, self.loss)
-            self._earlier = []
+            self._totals, self._done = {}, 0
         results, more = next(self._windows, (None, False))
         if results is None:  # another process has a longer batch, and waits for our gradient
             loss = 0 * sum(p.sum() for p in self.model.parameters() if p.requires_grad)
         else:
             loss = results["loss"]
-            self._earlier.append({key: value.detach() for key, value in results.items()})
+            # Sums, so that nothing grows with the number of windows.
+            self._totals = {k: self._totals.get(k, 0) + v.detach() for k, v in results.items()}
+            self._done += 1
         if unrolling.window and (trainer := trainer_of(self)) is not None:
             more = trainer.strategy.reduce_boolean_decision(more, all=False)
         if not more:
             self._windows = None
-        means = {k: torch.stack([own[k] for own in self._earlier]).mean() for k in self._earlier[0]}
+        means = {key: total / self._done for key, total in self._totals.items()}
         return means | {"loss": means["loss"] + (loss - loss.detach())}  # type: ignore[union-attr]
 
     def optimizer_step(self, *args: Any, **options: Any) -> None:
