@@ -233,7 +233,10 @@ class Flattened(Wiring):
             scale, shift = constants
             for index, edge in enumerate(edges):
                 layer = self.nodes[edge.source]
+                had_bias = layer.bias is not None
                 folding.fold(layer, scale, shift * (index == 0))
+                if not (had_bias or layer.bias.any()):
+                    layer.bias = None
                 if whole := whole_numbers(layer):
                     rows = scale.view(-1, *[1] * len(shape))
                     layer.whole = {"weight": whole._replace(scale=whole.scale * rows)}

@@ -53,5 +53,5 @@ def scaled_weight(layer: Any, factors: Tensor, outputs: bool) -> Tensor:
 def fold(layer: Any, scale: Tensor, shift: Tensor) -> None:
     """Make `layer` give `output * scale + shift`, with a value of each for every output channel."""
     layer.weight = tnn.Parameter(scaled_weight(layer, scale, outputs=True))
-    if layer.bias is not None or shift.any():
-        layer.bias = tnn.Parameter(shift + (0 if layer.bias is None else layer.bias * scale))
+    # Even a shift of zero: a checkpoint is opened into an untrained copy, which must have its bias.
+    layer.bias = tnn.Parameter(shift + (0 if layer.bias is None else layer.bias * scale))

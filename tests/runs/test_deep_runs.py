@@ -53,6 +53,14 @@ def test_stages_differ_in_their_steps_and_the_checkpoint_keeps_the_last(monkeypa
         GradientTask(models.recurrent_net([9, 2], 2), steps=3)
 
 
+def test_a_converted_network_whose_biases_come_from_batch_norm_opens_again(photos):
+    words = ["experiment=cifar10_resnet_converted", *photos, "model.channels=[4]"]
+    run = snnlab.train(*words, "data.validation=0", "trainer.max_epochs=1", quiet=True)
+    trained, opened = (model.network.state_dict() for model in (run.model, snnlab.load(run.folder)))
+    assert trained["layers.block1_body_conv1.bias"].any()
+    torch.testing.assert_close(opened, trained)
+
+
 def on_a_gpu():
     raise torch.OutOfMemoryError("CUDA out of memory.")
 
