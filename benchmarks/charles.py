@@ -35,9 +35,13 @@ def whole(data: DataModule, split: str) -> list[torch.Tensor]:
 def kohonen(data: DataModule, side: int, epochs: int, seed: int) -> float:
     """A test sample takes the majority class of the nearest unit that won any training sample."""
     (x, labels), (test, wanted) = whole(data, "train"), whole(data, "test")
-    som = MiniSom(side, side, x.shape[1], sigma=side / 2, random_seed=seed)
-    som.random_weights_init(x.numpy())
-    som.train(x.numpy(), epochs * len(x), random_order=True)
+    ordering = MiniSom(side, side, x.shape[1], sigma=side / 2, random_seed=seed)
+    ordering.random_weights_init(x.numpy())
+    ordering.train(x.numpy(), epochs * len(x) // 2, random_order=True)
+    # MiniSom narrows its neighbourhood only to a third, so the second half starts from a narrow one.
+    som = MiniSom(side, side, x.shape[1], sigma=0.75, random_seed=seed)
+    som.get_weights()[:] = ordering.get_weights()
+    som.train(x.numpy(), epochs * len(x) // 2, random_order=True)
     units = torch.tensor(som.get_weights()).flatten(0, 1).float()
     counts = torch.zeros(len(units), len(data.classes))
     counts.index_put_((torch.cdist(x, units).argmin(1), labels), torch.tensor(1.0), accumulate=True)
@@ -128,7 +132,7 @@ if __name__ == "__main__":
     parser.add_argument("--root", default="data", help="the folder that holds uci/")
     parser.add_argument("--study", choices=studies, default="accuracy")
     parser.add_argument("--networks", type=lambda text: text.split(","), default=NETWORKS)
-    parser.add_argument("--splits", type=int, default=20)
+    parser.add_argument("--splits", type=int, default=100)
     parser.add_argument("--chart-splits", type=int, default=5, help="the charts take far longer")
     parser.add_argument("data", nargs="*", help=", ".join(BASELINES))
     options = parser.parse_args()

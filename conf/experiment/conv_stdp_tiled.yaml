@@ -5,9 +5,15 @@ defaults: [conv_stdp, _self_]
 model:
   kernel_size: 14
   stride: 14
-  max_rate: 120.0
-  weight_sum: 60.0
+  max_rate: 77.0
+  weight_sum: 355.0  # a kernel meets all of a digit's ink on a quarter of the synapses
+  gain: 0.05
   rule:
-    tau_pre: 20.0
+    eta: 0.038
+    target: 0.024
+    tau_pre: 7.5
+    mu: 0.55
+    nearest: false
   excitatory:
-    tau_exc: 2.0  # as long as one round of the places, so that a spike may come at any of them
+    tau_exc: 2.8  # longer than one round of the places, so that a spike may come at any of them
+    theta_plus: 0.04

@@ -20,11 +20,12 @@ model:
   window: 120.0
   b: 0.0
   windows: false
-  theta: [0.95, 0.95]
-  late_theta: [0.95, 0.95]
+  theta: [0.85, 0.85]
+  late_theta: [0.85, 0.85]
+  tau: 10.0
   eta: 5.0
   repel: 0.2
-  references: 0.2
+  references: 0.5
   first_phase: 0.1
-  per_class: 4
+  per_class: 6
   neighbours: 5

@@ -22,7 +22,7 @@ model:
   b: 0.0
   theta: [0.8, 0.8]
   tau: 10.0
-  eta: 20.0
-  references: 0.2
-  side: 6
+  eta: 14.0
+  references: 0.4
+  side: 8
   neighbours: 15

@@ -7,6 +7,8 @@ task:
   optimizer:
     lr: 0.3
     momentum: 0.9
+trainer:
+  max_epochs: 12
 model:
   neuron:
     threshold: 1.0

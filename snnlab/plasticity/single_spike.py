@@ -48,8 +48,9 @@ class SingleSpikeLayer(torch.nn.Module):
             sees its exact value.
         fallback: Our improvement: if nothing fires, the neuron with the highest peak wins, and
             learns at that peak.
-        balanced: Our improvement: keep each neuron's mean delay, or the length of its weight
-            vector, as it is.
+        balanced: Our improvement: give all neurons the same mean delay and the same length of
+            weight vector, and keep them so. Otherwise a neuron with short delays or large weights
+            fires first whatever the input.
         decay: Our improvement: let the learning rate fall linearly to 0, and a grid's neighbourhood
             shrink early.
     """
@@ -101,10 +102,13 @@ class SingleSpikeLayer(torch.nn.Module):
             errors.interval("weights", weights, most=1),
             errors.interval("delays", delays, most=max_delay),
         )
-        self.weight, self.delay = (
-            torch.nn.Parameter(torch.empty(shape).uniform_(*bounds), requires_grad=False)
-            for bounds in ranges
-        )
+        weight, delay = (torch.empty(shape).uniform_(*bounds) for bounds in ranges)
+        if balanced:
+            length = weight.norm(dim=1, keepdim=True).clamp(min=1e-12)
+            weight = (weight * (length.mean() / length)).clamp(max=1)
+            delay = (delay + (delay.mean() - delay.mean(1, keepdim=True))).clamp(0, max_delay)
+        self.weight = torch.nn.Parameter(weight, requires_grad=False)
+        self.delay = torch.nn.Parameter(delay, requires_grad=False)
         self.register_buffer("progress", torch.zeros(()))
 
     def kernel(self, device: torch.device, dtype: torch.dtype) -> str:

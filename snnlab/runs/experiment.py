@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -31,9 +32,27 @@ def build(section: str, config: Any, **given: Any) -> Any:
         while isinstance(cause, InstantiationException) and cause.__cause__ is not None:
             cause = cause.__cause__
         text = first_line(cause)
-        if not isinstance(cause, InputError):
+        refused = re.search(r"unexpected keyword argument '(\w+)'", text)
+        places = list(_setters(section, config, refused[1])) if refused else []
+        if refused and len(places) == 1 and "." not in section:
+            # An experiment's settings stay when another class is chosen for one of its parts.
+            (place, target), key = places[0], refused[1]
+            text = (
+                f"{target.rpartition('.')[2]} has no setting {key!r}. Check its spelling, or "
+                f"remove it with '~{place}.{key}'."
+            )
+        elif not isinstance(cause, InputError):
             text = f"{text.rstrip('.')}. Check its settings with --cfg job."
         raise InputError(f"In {section}: {text}") from error
+
+
+def _setters(place: str, config: Any, key: str) -> Iterator[tuple[str, str]]:
+    """The place and the class of each part of a config that sets `key`."""
+    if isinstance(config, dict):
+        if key in config and "_target_" in config:
+            yield place, str(config["_target_"])
+        for name, part in config.items():
+            yield from _setters(f"{place}.{name}", part, key)
 
 
 def trained_data(config: RunConfig, fitted: dict[str, Any], target: Target | None) -> DataModule:

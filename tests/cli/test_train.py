@@ -176,6 +176,10 @@ def test_a_silent_or_saturated_layer_is_named(run, capsys, words, wanted):
         ("model.hiden=3", "no setting 'model.hiden'"),
         ("+sed=3", "Did you mean seed"),
         ("+model.depth=3", "depth"),
+        (
+            "experiment=diehl_cook_1600 data=digits model/rule=power_law",
+            "PowerLaw has no setting 'a3_plus'. Check its spelling, or remove it with '~model.rule.a3_plus'",
+        ),
         ("+trainer.max_epoch=3", "Did you mean max_epochs"),
         ("seed", "See --help"),
         ("seed=0,1", "seed=0,1"),

@@ -244,3 +244,15 @@ def test_an_idle_threshold_sinks_towards_its_offset(batched):
         layer(torch.zeros(1, 20))
     wanted = -20 * (1 - math.exp(-8 * 25 / 1000))
     assert neurons.excitatory.theta.tolist() == pytest.approx([wanted] * 4, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", [plasticity.SODA, plasticity.SOWA])
+def test_balanced_neurons_start_and_stay_level_so_that_none_always_fires_first(kind):
+    torch.manual_seed(0)
+    layer = kind(12, 3, balanced=True, fallback=True)
+    before = layer.weight + layer.delay
+    for _ in range(2):
+        for level in (layer.delay.mean(1), layer.weight.norm(dim=1)):
+            torch.testing.assert_close(level, level.mean().expand(9))
+        layer(10 * torch.rand(20, 12))
+    assert not torch.equal(layer.weight + layer.delay, before)
