@@ -41,11 +41,11 @@ def accuracies(weight, images, labels):
 
 if __name__ == "__main__":
     parser = with_root(__doc__)
-    parser.add_argument("--per-class", type=int, nargs="+", default=[15])
-    parser.add_argument("--up", type=float, default=1e-3, help="the chance of turning strong")
-    parser.add_argument("--down", type=float, default=1e-4)
-    parser.add_argument("--margin", type=float, default=0.5, help="in synapses")
-    parser.add_argument("--epochs", type=int, default=15)
+    parser.add_argument("--per-class", type=int, nargs="+", default=[15, 100])
+    parser.add_argument("--up", type=float, default=2e-3, help="the chance of turning strong")
+    parser.add_argument("--down", type=float, default=2e-3)
+    parser.add_argument("--margin", type=float, default=0.0, help="in synapses")
+    parser.add_argument("--epochs", type=int, default=5)
     parser.add_argument("--split", choices=["val", "test"], default="test")
     options = parser.parse_args()
     data = MNIST(root=options.root, validation=0.05, batch_size=10_000)

@@ -108,7 +108,7 @@ reproductions:
     run: experiment=stdp_pretrain_sgd
     published: 99.3
     source: Lee and others, 2018
-    about: The same with the mask of the first author's later code, and with momentum
+    about: The same with the mask of the first author's later code, momentum and 12 epochs
   stdp_hierarchy:
     run: experiment=stdp_hierarchy
     seeds: 3
