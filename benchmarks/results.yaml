@@ -181,6 +181,10 @@ ablations:
     run: experiment=diehl_cook_400 model/rule=pre_post
     of: diehl_cook_400
     about: The power law, with depression at input spikes
+  diehl_cook_6400_offset:
+    run: experiment=diehl_cook_6400 model.theta_offset=20 trainer.max_epochs=12 trainer.check_val_every_n_epoch=3
+    of: diehl_cook_6400
+    about: Idle thresholds sink by 20 mV, as in the authors' program
   wta_mnist:
     run: experiment=wta_bars data=mnist data.train_samples=4000 data.validation=0.02
     about: Digits in place of bars
