@@ -32,18 +32,31 @@ def build(section: str, config: Any, **given: Any) -> Any:
         while isinstance(cause, InstantiationException) and cause.__cause__ is not None:
             cause = cause.__cause__
         text = first_line(cause)
-        refused = re.search(r"unexpected keyword argument '(\w+)'", text)
-        places = list(_setters(section, config, refused[1])) if refused else []
-        if refused and len(places) == 1 and "." not in section:
-            # An experiment's settings stay when another class is chosen for one of its parts.
-            (place, target), key = places[0], refused[1]
-            text = (
-                f"{target.rpartition('.')[2]} has no setting {key!r}. Check its spelling, or "
-                f"remove it with '~{place}.{key}'."
-            )
+        if unwanted := _unwanted_setting(text, section, config):
+            text = unwanted
         elif not isinstance(cause, InputError):
             text = f"{text.rstrip('.')}. Check its settings with --cfg job."
         raise InputError(f"In {section}: {text}") from error
+
+
+def _unwanted_setting(error: str, section: str, config: Any) -> str | None:
+    """How to remove a setting that a class refused, if it is clear which one that is.
+
+    An experiment's settings stay when another class is chosen for one of its parts.
+    """
+    refused = re.search(r"unexpected keyword argument '(\w+)'", error)
+    # A stage's task is merged and callbacks are a list, so their names are no path to override.
+    if not refused or "." in section:
+        return None
+    key = refused[1]
+    places = list(_setters(section, config, key))
+    if len(places) != 1:
+        return None
+    place, target = places[0]
+    return (
+        f"{target.rpartition('.')[2]} has no setting {key!r}. Check its spelling, or "
+        f"remove it with '~{place}.{key}'."
+    )
 
 
 def _setters(place: str, config: Any, key: str) -> Iterator[tuple[str, str]]:
